@@ -1,0 +1,72 @@
+"""Solve the delay Lyapunov equation, and answer what it is solved for.
+
+Importing this package starts neither PETSc nor MPI: the first collective call does.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pdlyap.errors import (
+    ConvergenceError,
+    InputError,
+    PdlyapError,
+    PdlyapWarning,
+    SingularError,
+    UnstableError,
+)
+
+if TYPE_CHECKING:
+    from pdlyap import examples
+    from pdlyap.analysis.balancing import balanced_truncation
+    from pdlyap.analysis.h2 import h2_norm
+    from pdlyap.analysis.roots import rightmost_roots
+    from pdlyap.dense.t_sylvester import solve_t_sylvester
+    from pdlyap.files.systems import load_system
+    from pdlyap.solution import Solution
+    from pdlyap.solver import load_solution, solve
+    from pdlyap.system import DelaySystem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DelaySystem",
+    "InputError",
+    "PdlyapError",
+    "PdlyapWarning",
+    "SingularError",
+    "Solution",
+    "UnstableError",
+    "balanced_truncation",
+    "examples",
+    "h2_norm",
+    "load_solution",
+    "load_system",
+    "rightmost_roots",
+    "solve",
+    "solve_t_sylvester",
+]
+
+_HOMES = {
+    "DelaySystem": "system",
+    "Solution": "solution",
+    "balanced_truncation": "analysis.balancing",
+    "h2_norm": "analysis.h2",
+    "load_solution": "solver",
+    "load_system": "files.systems",
+    "rightmost_roots": "analysis.roots",
+    "solve": "solver",
+    "solve_t_sylvester": "dense.t_sylvester",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "examples":
+        return import_module("pdlyap.examples")
+    if name in _HOMES:
+        return getattr(import_module(f"pdlyap.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'pdlyap' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

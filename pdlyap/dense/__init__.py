@@ -1,0 +1,1 @@
+"""Kernels that run on one process: NumPy and SciPy only."""

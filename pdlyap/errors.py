@@ -1,0 +1,51 @@
+"""The errors of pdlyap. A collective call raises the same one on every rank."""
+
+from collections.abc import Sequence
+from typing import Any
+
+
+class PdlyapError(Exception):
+    """The base of every error that pdlyap raises on purpose."""
+
+    exit_code = 1
+
+
+class InputError(PdlyapError, ValueError):
+    """A bad shape, value, file or option, or a problem too large for the memory there is."""
+
+    exit_code = 2
+
+
+class SingularError(PdlyapError):
+    """The equation has no unique solution."""
+
+    exit_code = 3
+
+
+class UnstableError(PdlyapError):
+    """The answer exists only for a stable system; `root` is the root that rules that out."""
+
+    exit_code = 3
+
+    def __init__(self, message: str, root: complex | None = None) -> None:
+        super().__init__(message)
+        self.root = root
+
+
+class ConvergenceError(PdlyapError):
+    """The answer failed its check.
+
+    `iterate` is the best unchecked result, or None if the method declined before it began.
+    `history` holds the relative residual of each iteration.
+    """
+
+    exit_code = 4
+
+    def __init__(self, message: str, iterate: Any = None, history: Sequence[float] = ()) -> None:
+        super().__init__(message)
+        self.iterate = iterate
+        self.history = list(history)
+
+
+class PdlyapWarning(UserWarning):
+    """The answer stands, but something about it or about the run deserves a look."""

@@ -1,0 +1,49 @@
+"""Test systems from the literature."""
+
+import numpy as np
+from scipy import sparse
+
+from pdlyap.matrices import Matrix, as_count, as_number
+from pdlyap.system import DelaySystem
+
+
+def small(alpha: float = 1.0) -> DelaySystem:
+    """The 4×4 example of Jarlebring and Poloni, with τ = 1; `alpha` scales A1."""
+    A0 = [[-26, 22, -1, -4], [2, -24, -4, 1], [7, 11, -24, -22], [-13, 15, -1, -9]]
+    return DelaySystem(A0, as_number(alpha, "alpha") * np.diag([-1, -0.5, 0, 0.5]), 1.0)
+
+
+def wave(nx: int, ny: int | None = None, tau: float = 1.0, f0: float = 5.0) -> DelaySystem:
+    """The damped wave equation with delayed feedback of Jarlebring and Poloni; n = 2·nx·ny.
+
+    v_tt = Δv − v_t + f0 cos(xy) sin(πx) v_x(t − τ) on the unit square, observed at its centre.
+    """
+    nx = as_count(nx, "nx")
+    ny = nx if ny is None else as_count(ny, "ny")
+    points = nx * ny
+    x, y = np.meshgrid(np.arange(1, nx + 1) / (nx + 1), np.arange(1, ny + 1) / (ny + 1))
+    gain = as_number(f0, "f0") * np.cos(x * y) * np.sin(np.pi * x)
+    laplacian = sparse.kronsum(
+        _tridiagonal(nx, 1, -2, 1) * (nx + 1) ** 2, _tridiagonal(ny, 1, -2, 1) * (ny + 1) ** 2
+    )
+    slope = sparse.kron(sparse.identity(ny), _tridiagonal(nx, -1, 0, 1) * (nx + 1) / 2)
+    one = sparse.identity(points)
+    A0 = sparse.bmat([[None, one], [laplacian, -one]])
+    A1 = sparse.bmat([[None, 0 * one], [sparse.diags(gain.ravel()) @ slope, None]])
+    C = np.zeros(2 * points)
+    C[(ny - 1) // 2 * nx + (nx - 1) // 2] = 1
+    return DelaySystem(A0, A1, tau, B=np.repeat([1.0, 0.0], points), C=C)
+
+
+def heated_rod(n: int, tau: float = 1.0) -> DelaySystem:
+    """The rod with delayed distributed heating of Peeters and Michiels (2013); stiff."""
+    n = as_count(n, "n", least=2)
+    heating = sparse.diags(2 * np.sin(np.pi * np.arange(n) / (n - 1)), format="csr")
+    A0 = ((n - 1) / np.pi) ** 2 * _tridiagonal(n, 1, -2, 1) - heating
+    average = np.full(n, n**-0.5)
+    return DelaySystem(A0, heating[:, ::-1], tau, B=average, C=average)
+
+
+def _tridiagonal(n: int, below: float, middle: float, above: float) -> Matrix:
+    bands = np.outer([below, middle, above], np.ones(n))
+    return sparse.dia_array((bands, [-1, 0, 1]), shape=(n, n)).tocsr()

@@ -1,0 +1,1 @@
+"""Everything that knows about ranks: MPI calls, PETSc options, distributed matrices, KSP."""

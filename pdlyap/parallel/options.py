@@ -1,0 +1,96 @@
+"""PETSc's options database, as one call sees it."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from pdlyap.errors import InputError, PdlyapWarning
+from pdlyap.parallel.runtime import PETSc
+
+
+class Options:
+    """The options under one prefix. Reading one marks it as used."""
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix = prefix
+        self._database = PETSc.Options()
+
+    def has(self, name: str) -> bool:
+        return bool(self._database.hasName(self.prefix + name))
+
+    def number(self, name: str, default: float) -> float:
+        if not self.has(name):
+            return default
+        text = self._database.getString(self.prefix + name, "")
+        try:
+            if np.isfinite(float(text)):
+                return float(text)
+        except ValueError:
+            pass
+        raise InputError(f"-{self.prefix}{name} takes a number, not {text!r}")
+
+    def choice(self, name: str, choices: Sequence[str]) -> str:
+        """One of `choices`, of which the first is the default."""
+        text = self._database.getString(self.prefix + name, choices[0])
+        if text not in choices:
+            raise InputError(f"-{self.prefix}{name} takes one of {', '.join(choices)}: {text!r}")
+        return text
+
+    def flag(self, name: str, default: bool) -> bool:
+        with petsc_errors_as_input():
+            return bool(self._database.getBool(self.prefix + name, default))
+
+    def configure(self, solver: Any) -> None:
+        """Let the options override how a KSP, TS or EPS has been set up so far."""
+        solver.setOptionsPrefix(self.prefix or None)
+        with petsc_errors_as_input():
+            solver.setFromOptions()
+
+    @contextmanager
+    def defaults(self, values: Mapping[str, Any]) -> Iterator[list[str]]:
+        """For a while, set those of `values` that are not set already. Yields their full names."""
+        present = self._database.getAll()
+        named = {self.prefix + name.lstrip("-"): value for name, value in values.items()}
+        added = [name for name in named if name not in present]
+        try:
+            for name in added:
+                with petsc_errors_as_input():
+                    self._database.setValue(name, named[name])
+            yield added
+        finally:
+            for name in added:
+                self._database.delValue(name)
+
+
+def warn_of_unused(names: Sequence[str]) -> None:
+    """Warn of those options among `names` that nothing has read."""
+    unused = [f"-{name}" for name in names if not _was_used(name)]
+    if unused:
+        message = f"PETSc options that nothing used (misspelt?): {' '.join(unused)}"
+        warnings.warn(message, PdlyapWarning, stacklevel=2)
+
+
+def _was_used(name: str) -> bool:
+    database = PETSc.Options()
+    if hasattr(database, "used"):
+        return bool(database.used(name))
+    # Older petsc4py does not wrap PetscOptionsUsed, but its extension module links to it.
+    import ctypes
+
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+@contextmanager
+def petsc_errors_as_input() -> Iterator[None]:
+    """Where PETSc can only be objecting to an option, say so in one line."""
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
+        reasons = [line for line in lines if line and "() at " not in line]
+        raise InputError(f"PETSc refused an option: {'; '.join(reasons) or error}") from None

@@ -1,0 +1,148 @@
+"""Matrices spread over the ranks by rows, as PETSc spreads a dense Mat.
+
+A rank's rows are its *block*: a column-major ndarray, on which NumPy and BLAS work directly.
+Multiplying on the right needs no communication, and transposing needs one exchange.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from pdlyap.matrices import Array, Matrix, to_dense
+from pdlyap.parallel.runtime import MPI, PETSc
+
+
+class Rows:
+    """A division of `size` rows among the ranks of `comm`: even, unless `counts` says otherwise.
+
+    Methods that move or sum data are collective. A rank may own no row.
+    """
+
+    def __init__(self, comm: Any, size: int, counts: Sequence[int] | None = None) -> None:
+        if counts is None:
+            counts = [size // comm.size + (rank < size % comm.size) for rank in range(comm.size)]
+        self.comm = comm
+        self.size = size
+        self.counts = list(counts)
+        self.parts = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+        self.mine = self.parts[comm.rank]
+        self.count = counts[comm.rank]
+
+    def local(self, matrix: Matrix) -> Array:
+        """A copy of this rank's block of a matrix that every rank has."""
+        return np.array(to_dense(matrix[self.mine]), order="F")
+
+    def view(self, flat: Array, columns: int) -> Array:
+        """The block whose entries lie along the last axis of `flat`; other axes make a stack."""
+        return flat.reshape(*flat.shape[:-1], columns, self.count).swapaxes(-1, -2)
+
+    def subset(self, indices: Array) -> tuple["Rows", Array | slice]:
+        """The division of the rows with these rising indices, and where ours lie in our block."""
+        cuts = np.searchsorted(indices, [0, *(part.stop for part in self.parts)])
+        chosen = Rows(self.comm, len(indices), np.diff(cuts).tolist())
+        ours = indices[chosen.mine] - self.mine.start
+        if ours.size and ours[-1] - ours[0] + 1 == ours.size:
+            return chosen, slice(ours[0], ours[-1] + 1)
+        return chosen, ours
+
+    def transpose(self, block: Array, to: "Rows | None" = None) -> Array:
+        """The block of Xᵀ, divided as `to` (by default as X is). Takes a stack of blocks too."""
+        to = to or self
+        rank, stack = self.comm.rank, block.shape[:-2]
+        depth = int(np.prod(stack))
+        sent = [depth * self.count * count * (q != rank) for q, count in enumerate(to.counts)]
+        taken = [depth * to.count * count * (q != rank) for q, count in enumerate(self.counts)]
+        columns = block.swapaxes(-1, -2)
+        incoming = np.empty(sum(taken), block.dtype)
+        if self.comm.size > 1:
+            if stack or not columns.flags.c_contiguous:
+                pieces = [columns[..., part, :] for part in to.parts if part is not to.mine]
+                outgoing = [np.concatenate([piece.reshape(-1) for piece in pieces]), sent]
+            else:
+                outgoing = [columns, (sent, [part.start * self.count for part in to.parts])]
+            self.comm.Alltoallv(outgoing, [incoming, taken])
+        result = to.view(np.empty((*stack, self.size * to.count), block.dtype), self.size)
+        ends = pairwise(accumulate(taken, initial=0))
+        for q, (part, (start, stop)) in enumerate(zip(self.parts, ends, strict=True)):
+            target = result[..., part]
+            source = columns[..., to.mine, :] if q == rank else incoming[start:stop]
+            target[...] = source.reshape(target.shape)
+        return result
+
+    def gather(self, block: Array) -> Array | None:
+        """The whole matrix on rank 0, and None elsewhere."""
+        is_root = self.comm.rank == 0
+        packed = np.empty((self.size * is_root, block.shape[1]), block.dtype)
+        with _row_type(packed) as row:
+            self.comm.Gatherv(
+                [np.asfortranarray(block), self.count, row], [packed, self.counts, row]
+            )
+        return self._unpack(packed) if is_root else None
+
+    def allgather(self, block: Array) -> Array:
+        """The whole matrix on every rank."""
+        packed = np.empty((self.size, block.shape[1]), block.dtype)
+        with _row_type(packed) as row:
+            ours = [np.asfortranarray(block), self.count, row]
+            self.comm.Allgatherv(ours, [packed, self.counts, row])
+        return self._unpack(packed)
+
+    def scatter(self, whole: Array | None, block: Array) -> None:
+        """Overwrite each rank's `block` with its rows of the matrix that rank 0 has."""
+        packed = np.empty((0 if whole is None else self.size, block.shape[1]), block.dtype)
+        if whole is not None:
+            for part in self.parts:
+                _as_block(packed[part])[...] = whole[part]
+        with _row_type(packed) as row:
+            self.comm.Scatterv([packed, self.counts, row], [block, self.count, row])
+
+    def norm(self, block: Array) -> float:
+        """The Frobenius norm of the whole."""
+        entries = block.ravel(order="K")
+        return float(np.sqrt(self.sum(float(entries @ entries))))
+
+    def sum(self, part: Any) -> Any:
+        """The sum over the ranks of a number or an array, the same to the last bit on each."""
+        return self.comm.bcast(self.comm.reduce(part, op=MPI.SUM))
+
+    def new_mat(self, block: Array) -> Any:
+        """A PETSc dense Mat that owns a copy of the blocks."""
+        mat = PETSc.Mat().createDense(((self.count, self.size), block.shape[1]), comm=self.comm)
+        mat.setUp()
+        if block.size:
+            mat.getDenseArray()[...] = block
+        mat.assemble()
+        return mat
+
+    def _unpack(self, packed: Array) -> Array:
+        whole = np.empty_like(packed, order="F")
+        for part in self.parts:
+            whole[part] = _as_block(packed[part])
+        return whole
+
+
+def replicate(comm: Any, array: Array | None) -> Array:
+    """Rank 0's matrix on every rank, without the copies and the size limit of pickling."""
+    shape, dtype = comm.bcast(None if array is None else (array.shape, array.dtype))
+    array = np.empty(shape, dtype) if array is None else np.ascontiguousarray(array)
+    with _row_type(array) as row:
+        comm.Bcast([array, shape[0], row])
+    return array
+
+
+def _as_block(rows: Array) -> Array:
+    """The same memory, read in column-major order."""
+    return rows.reshape(rows.shape[::-1]).T
+
+
+@contextmanager
+def _row_type(matrix: Array) -> Iterator[Any]:
+    """Counting in rows keeps MPI's 32-bit counts from overflowing."""
+    row = MPI.BYTE.Create_contiguous(matrix.shape[1] * matrix.itemsize).Commit()
+    try:
+        yield row
+    finally:
+        row.Free()

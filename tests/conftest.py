@@ -1,0 +1,1 @@
+import launch  # noqa: F401  (records the environment before MPI starts)

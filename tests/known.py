@@ -1,0 +1,134 @@
+"""Systems whose answers are known from outside pdlyap, and an independent direct solver."""
+
+import numpy as np
+from scipy import linalg
+
+import pdlyap
+from pdlyap import DelaySystem
+from pdlyap.matrices import to_dense
+
+# alpha: traces of U(0), U(τ/2) and U(τ), and U(τ/2)[0, 3]; the Kronecker formula in 80 digits.
+SMALL = {
+    1: (0.2374744544539, 0.01115776379244, 0.005767828119505, -0.003729401819044),
+    10: (0.3981398267271, 0.1074517967558, 0.1615199146087, -0.03126006126438),
+}
+
+# U(τ/2) for alpha = 1, as Jarlebring and Poloni print it.
+SMALL_MIDPOINT = 0.01 * np.array(
+    [
+        [0.2302, -0.0156, 0.0101, -0.3729],
+        [-0.0885, 0.0044, -0.0038, 0.1380],
+        [0.1466, -0.0057, 0.0056, -0.2263],
+        [-0.5485, 0.0331, -0.0238, 0.8755],
+    ]
+)
+
+# H2 norms by frequency quadrature, good to about 1e-9. The wave's keys are (nx, τ).
+WAVE_H2 = {
+    (5, 1.0): 1.743606975,
+    (5, 0.01): 1.444213583,
+    (11, 1.0): 2.113161104,
+    (11, 0.01): 1.673641839,
+    (23, 1.0): 2.243735519,
+    (23, 0.01): 1.754367526,
+}
+ROD_H2 = {12: 0.542409021, 100: 0.447549293, 1000: 0.436738207, 10000: 0.435665217}
+
+
+def pure_delay(a=1.0, tau=1.0):
+    """x' = −a x(t − τ), for which U(0) = cos(aτ) / (2a (1 − sin(aτ)))."""
+    return DelaySystem(0, -a, tau, B=1, C=1)
+
+
+def stabilised():
+    """A0 is unstable, and the system is stable."""
+    return DelaySystem([[-2, -1], [-1.5, -0.5]], [[0, 0.5], [1, 0]], 1, B=[1, -1], C=[2, 0.2])
+
+
+def two_delays():
+    """Jarlebring, Vanbiervliet and Michiels (2011)."""
+    A0 = [[-1, 1, 2], [1, -3, 2], [0, 0, -1]]
+    A1 = np.array([[-3, 0, 1], [1, -2, 0], [0, 2, -2]]) / 5
+    A2 = np.array([[-4, 1, 0], [0, -2, 1], [2, 1, -3]]) / 5
+    return DelaySystem(A0, [A1, A2], [np.pi / 10, 1], B=np.ones(3), C=np.ones(3))
+
+
+def heat_exchanger():
+    """Michiels and Zhou (2019): seven delays."""
+    A = np.zeros((8, 5, 5))
+    A[0, 1, 0], A[0, 1, 1], A[0, 2, 2], A[0, 4, 3] = 1 / 3, -2 / 3, -1 / 3, -1
+    A[1, 3, 2], A[2, 0, 0], A[3, 3, 3], A[4, 1, 3] = 0.0324, -0.0714285714, -0.04, 1 / 3
+    A[5, 0] = [-0.01219364644, -0.05460277319, -0.1005215423, -0.1290047174, 0.00506339548]
+    A[6, 2, 1], A[7, 0, 1] = 0.313333333, 0.01714285714
+    tau = [2.8, 6.5, 9.2, 13, 13.2, 18, 40]
+    return DelaySystem(A[0], A[1:], tau, B=0.0278571429 * np.eye(5)[0], C=np.eye(5))
+
+
+# name: (builder, H2 norm), for the systems that solve in a moment.
+H2_NORMS = {
+    "pure delay": (pure_delay, 1.305416301862),
+    "stabilised": (stabilised, 1.568596754431),
+    "two delays": (two_delays, 3.829945107),
+    "heat exchanger": (heat_exchanger, 0.631612100),
+    "wave 5": (lambda: pdlyap.examples.wave(5), WAVE_H2[5, 1.0]),
+    "wave 5, short delay": (lambda: pdlyap.examples.wave(5, tau=0.01), WAVE_H2[5, 0.01]),
+    "rod 12": (lambda: pdlyap.examples.heated_rod(12), ROD_H2[12]),
+    "rod 100": (lambda: pdlyap.examples.heated_rod(100), ROD_H2[100]),
+}
+
+
+def h2_of(system, solution):
+    B = to_dense(system.B)
+    return np.sqrt(np.trace(B.T @ solution(0) @ B))
+
+
+def relative_error(computed, exact):
+    return np.linalg.norm(computed - exact) / np.linalg.norm(exact)
+
+
+def direct_solution(system, W, step=None):
+    """U as a function of t, for tiny systems whose delays are multiples of `step`.
+
+    The pieces U(j·step + s) of [−τ, τ] obey a linear ODE in s with Kronecker-product coefficients.
+    Its boundary value problem is solved on an ordered Schur form, each mode from the end where it
+    is largest, so that stiffness costs no digits.
+    """
+    n, size = system.n, system.n**2
+    tau = max(delay for delay, _ in system.delays)
+    step = step or tau
+    count = round(tau / step)
+    terms = [(0, to_dense(system.A0))]
+    terms += [(round(delay / step), to_dense(A)) for delay, A in system.delays]
+    one = np.eye(n)
+    pieces = np.eye(2 * count * size).reshape(2 * count, size, -1)
+
+    def piece(j):
+        return pieces[j + count]
+
+    ode = np.vstack(
+        [-sum(np.kron(A.T, one) @ piece(j + k) for k, A in terms) for j in range(-count, 0)]
+        + [sum(np.kron(one, A.T) @ piece(j - k) for k, A in terms) for j in range(count)]
+    )
+    rates = np.sort(linalg.eigvals(ode).real) * step
+    cuts = np.linspace(0.5, 3, 40)
+    cut = cuts[np.argmax([abs(rates - level).min() for level in cuts])] / step
+    T0, Q0, slow = linalg.schur(ode, sort=lambda re, im: re < cut)
+    T1, Q1, fast = linalg.schur(ode, sort=lambda re, im: re >= cut)
+
+    def modes(s):
+        columns = [Q0[:, :slow] @ linalg.expm(s * T0[:slow, :slow])]
+        if fast:
+            columns.append(Q1[:, :fast] @ linalg.expm((s - step) * T1[:fast, :fast]))
+        return np.hstack(columns)
+
+    start, end = modes(0), modes(step)
+    conditions = [piece(j) @ end - piece(j + 1) @ start for j in range(-count, count - 1)]
+    jump = piece(0) @ ode @ start - piece(-1) @ ode @ end
+    right_side = np.concatenate([np.zeros((2 * count - 1) * size), -to_dense(W).ravel()])
+    weights = np.linalg.solve(np.vstack([*conditions, jump]), right_side)
+
+    def U(t):
+        j = min(int(np.floor(t / step)), count - 1)
+        return (piece(j) @ modes(t - j * step) @ weights).reshape(n, n)
+
+    return U
