@@ -87,7 +87,10 @@ class DelaySystem:
         return values
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the system to a .npz, .mat or .h5 file. Collective once MPI has started."""
+        """Write the system to a .npz, .mat or .h5 file.
+
+        Not collective. The write is atomic, so one rank or all of them may save to one path.
+        """
         from pdlyap.files.systems import save_system
 
         save_system(self, path)

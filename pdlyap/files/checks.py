@@ -1,0 +1,112 @@
+"""What every reader shares: errors that name the file, and distrust of what a header claims."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from pdlyap.errors import InputError
+from pdlyap.matrices import Array, Matrix
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+# Each variable of a file is read only when called, so one that nobody needs can do no harm.
+# It gives a string, an ndarray, a sparse matrix, a list of these (a cell array) or an `Unusable`.
+Variables: TypeAlias = dict[str, Callable[[], Any]]
+
+# Deflate, which zip, gzip, MATLAB and HDF5 use, cannot pack more than 1032 bytes into one.
+BEST_COMPRESSION = 1032
+
+# A sparse matrix costs memory for each empty row too. No solvable system has this many.
+_MOST_EMPTY_ROWS = 10**7
+
+
+@dataclass(frozen=True)
+class Unusable:
+    """A variable that holds no numbers; `what` completes the sentence "it is …"."""
+
+    what: str
+
+
+class LineError(InputError):
+    """A fault on one line of a text file."""
+
+    def __init__(self, line: int, cause: str) -> None:
+        super().__init__(f"line {line}: {cause}")
+
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[None]:
+    """Turn whatever goes wrong inside into an InputError that starts with the file's name."""
+    path = as_path(path)
+    try:
+        yield
+    except LineError as error:
+        raise InputError(f"{path}, {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{path}: its contents do not fit in memory") from None
+    except Warning:
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename is not None:
+            raise InputError(f"cannot read {path}: {error.strerror}") from None
+        # On a damaged file the libraries raise anything from KeyError to zlib.error.
+        cause = str(error) or type(error).__name__
+        raise InputError(f"{path}: the file is damaged or truncated ({cause})") from error
+
+
+def as_path(path: FilePath) -> str:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a path must be a string or a Path, not {type(path).__name__}")
+    return os.path.expanduser(os.fsdecode(path))
+
+
+def check_claim(what: str, claimed: int, room: int) -> None:
+    """Refuse a header that claims more bytes than the file has room for, or than memory holds."""
+    if not 0 <= claimed <= room:
+        raise InputError(
+            f"{what} claims {claimed:,} bytes, and the file has room for {max(room, 0):,}: "
+            "it is truncated or its header is damaged"
+        )
+    if claimed > physical_memory():
+        raise InputError(f"{what} takes {claimed / 1e9:,.1f} GB, more than this machine's memory")
+
+
+def physical_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def check_sparse_shape(shape: Sequence[int], entries: int) -> None:
+    if len(shape) != 2 or min(shape) < 0 or max(shape) > entries + _MOST_EMPTY_ROWS:
+        size = "×".join(map(str, shape))
+        raise InputError(f"the header claims an absurd size: {size}, with {entries} entries")
+
+
+def compressed_matrix(
+    layout: str, data: Array, indices: Array, pointers: Array, shape: Any
+) -> Matrix:
+    """A "csr" or "csc" matrix from unchecked arrays, which SciPy's kernels would trust."""
+    shape = tuple(int(side) for side in np.ravel(shape))
+    check_sparse_shape(shape, data.size)
+    if any(part.size and part.dtype.kind not in "iu" for part in (indices, pointers)):
+        raise InputError("the indices of a sparse matrix are not integers")
+    indices, pointers = indices.astype(np.int64).ravel(), pointers.astype(np.int64).ravel()
+    lines, length = shape if layout == "csr" else shape[::-1]
+    if (
+        pointers.size != lines + 1
+        or pointers[0] != 0
+        or (np.diff(pointers) < 0).any()
+        or pointers[-1] > min(data.size, indices.size)
+    ):
+        raise InputError("the index pointers of a sparse matrix are damaged")
+    indices, data = indices[: pointers[-1]], data.ravel()[: pointers[-1]]
+    if ((indices < 0) | (indices >= length)).any():
+        raise InputError(f"an index of a sparse matrix lies outside its {shape[0]}×{shape[1]}")
+    build = sparse.csr_array if layout == "csr" else sparse.csc_array
+    return build((data.astype(data.dtype.newbyteorder("=")), indices, pointers), shape=shape)

@@ -1,0 +1,120 @@
+"""NumPy's .npy and .npz files, with sparse matrices in them. Nothing is unpickled."""
+
+import math
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from scipy import sparse
+
+from pdlyap.errors import InputError
+from pdlyap.files.checks import (
+    BEST_COMPRESSION,
+    Unusable,
+    Variables,
+    check_claim,
+    check_sparse_shape,
+    compressed_matrix,
+)
+from pdlyap.matrices import Matrix
+
+# A sparse matrix X in an archive of several is the four CSR arrays X.data, X.indices, ….
+_CSR_PARTS = ("data", "indices", "indptr", "shape")
+
+
+def read_npy(file: IO[bytes], size: int) -> Any:
+    """Read the array in `file`, which is `size` bytes long."""
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        return Unusable(
+            "a pickled Python object, which pdlyap never loads; save plain numeric arrays, "
+            "and a sparse matrix with scipy.sparse.save_npz or DelaySystem.save"
+        )
+    check_claim(f"an array of shape {shape}", math.prod(shape) * dtype.itemsize, size - file.tell())
+    file.seek(0)
+    array = npy.read_array(file, allow_pickle=False)
+    return str(array.astype(str)) if array.dtype.kind in "SU" and array.ndim == 0 else array
+
+
+@contextmanager
+def open_npz(file: IO[bytes]) -> Iterator[Variables]:
+    size = os.fstat(file.fileno()).st_size
+    with zipfile.ZipFile(file) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if archive.infolist() and not members:
+            raise InputError(
+                "this is a zip archive with no NumPy array in it; unpack it, or export a "
+                "spreadsheet as CSV"
+            )
+        variables: Variables = {
+            member.filename.removesuffix(".npy"): partial(_read_member, archive, member, size)
+            for member in members
+        }
+        if {"format", "shape", "data"} <= variables.keys():
+            yield {"matrix": partial(_read_scipy_sparse, variables)}
+        else:
+            yield _join_sparse_parts(variables)
+
+
+def write_npz(path: str, contents: Mapping[str, Any]) -> None:
+    arrays = {}
+    for name, value in contents.items():
+        if sparse.issparse(value):
+            matrix = sparse.csr_array(value)
+            arrays |= {f"{name}.{part}": getattr(matrix, part) for part in _CSR_PARTS}
+        else:
+            arrays[name] = value
+    with open(path, "wb") as file:
+        np.savez(file, **arrays)
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, size: int) -> Any:
+    ratio = 1 if member.compress_type == zipfile.ZIP_STORED else BEST_COMPRESSION
+    check_claim(member.filename, member.file_size, ratio * min(member.compress_size, size))
+    with archive.open(member) as file:
+        value = read_npy(file, member.file_size)
+        # The checksum is compared only at the member's end.
+        if not isinstance(value, Unusable) and file.read(1):
+            raise InputError(f"{member.filename} is longer than its header says: it is damaged")
+        return value
+
+
+def _join_sparse_parts(variables: Variables) -> Variables:
+    joined = dict(variables)
+    for name in {key.rpartition(".")[0] for key in variables if key.endswith(".indptr")}:
+        parts = {part: joined.pop(f"{name}.{part}", None) for part in _CSR_PARTS}
+        joined[name] = partial(_read_compressed, "csr", {k: v for k, v in parts.items() if v})
+    return joined
+
+
+def _read_compressed(layout: str, parts: Variables) -> Matrix:
+    if missing := [part for part in _CSR_PARTS if part not in parts]:
+        raise InputError(f"a sparse matrix lacks its {' and '.join(missing)}")
+    return compressed_matrix(layout, *(parts[part]() for part in _CSR_PARTS))
+
+
+def _read_scipy_sparse(parts: Variables) -> Matrix:
+    """What scipy.sparse.save_npz wrote. Its load_npz would check no size and no index."""
+    layout = parts["format"]()
+    if layout in ("csr", "csc"):
+        return _read_compressed(layout, parts)
+    data, shape = parts["data"](), tuple(parts["shape"]().tolist())
+    check_sparse_shape(shape, data.size)
+    if layout == "coo":
+        places = parts["coords"]() if "coords" in parts else (parts["row"](), parts["col"]())
+        return sparse.coo_array((data, tuple(places)), shape=shape)
+    if layout == "dia":
+        return sparse.dia_array((data, parts["offsets"]()), shape=shape)
+    if layout == "bsr":
+        grid = np.floor_divide(shape, data.shape[1:])
+        blocks = compressed_matrix(
+            "csr", np.ones(len(data)), parts["indices"](), parts["indptr"](), grid
+        )
+        return sparse.bsr_array((data, blocks.indices, blocks.indptr), shape=shape)
+    raise InputError(f"the sparse format {layout!r} is unknown")
