@@ -1,12 +1,27 @@
 """How much memory each rank may use."""
 
+from collections import defaultdict
+from typing import NamedTuple
+
 from pdlyap.errors import InputError
 from pdlyap.parallel.context import Context
+from pdlyap.parallel.limits import Limit, process_limits, resident_bytes, shared_limits
+from pdlyap.parallel.runtime import MPI
+
+_OPTION = "pdlyap_memory_per_rank"
+
+
+class _Pool(NamedTuple):
+    """The `free` bytes that a limit leaves to `ranks` together."""
+
+    name: str
+    free: float
+    ranks: list[int]
 
 
 def available_memory(context: Context) -> float:
     """The bytes that each rank can still allocate, if all do: the least over ranks. Collective."""
-    return 16e9 / context.comm.size
+    return min(pool.free / len(pool.ranks) for pool in _pools(context))
 
 
 def require_memory(
@@ -16,7 +31,53 @@ def require_memory(
 
     Returns the bytes that each rank has to spare. Collective.
     """
-    spare = available_memory(context) - each - root_extra / context.comm.size
-    if spare < 0:
-        raise InputError(f"{task} does not fit in memory; {advice}")
-    return spare
+
+    def needed(pool: _Pool) -> float:
+        return each * len(pool.ranks) + root_extra * (0 in pool.ranks)
+
+    def spare(pool: _Pool) -> float:
+        return (pool.free - needed(pool)) / len(pool.ranks)
+
+    tightest = min(_pools(context), key=spare)
+    if spare(tightest) < 0:
+        count = len(tightest.ranks)
+        where = f"rank {tightest.ranks[0]}" if count == 1 else f"{count} ranks of one host"
+        raise InputError(
+            f"{task} does not fit in memory: it needs {in_units(needed(tightest))} on {where}, "
+            f"and {tightest.name} leaves {in_units(tightest.free)}; {advice}"
+        )
+    return spare(tightest)
+
+
+def stated_limit(context: Context) -> float | None:
+    """The bytes that the user has allowed each rank, if any."""
+    if not context.options.has(_OPTION):
+        return None
+    gigabytes = context.options.number(_OPTION, 0.0)
+    if gigabytes <= 0:
+        raise InputError(f"-{context.options.prefix}{_OPTION} takes a positive number of GB")
+    return 1e9 * gigabytes
+
+
+def in_units(size: float) -> str:
+    """A number of bytes, to three digits."""
+    for unit in ("kB", "MB", "GB", "TB", "PB"):
+        size /= 1000
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+    return f"{size:.3g} PB"
+
+
+def _pools(context: Context) -> list[_Pool]:
+    """Every limit on any rank, with the ranks that share it. The same on every rank."""
+    stated = stated_limit(context)
+    if stated is None:
+        limits = shared_limits()
+    else:
+        limits = [Limit(f"-{context.options.prefix}{_OPTION}", stated - resident_bytes())]
+    ours = MPI.Get_processor_name(), limits + process_limits()
+    seen: dict[tuple[str, str, str | int], dict[int, float]] = defaultdict(dict)
+    for rank, (host, theirs) in enumerate(context.comm.allgather(ours)):
+        for limit in theirs:
+            seen[limit.name, host, limit.pool or rank][rank] = max(limit.free, 0)
+    return [_Pool(name, min(free.values()), list(free)) for (name, *_), free in seen.items()]

@@ -1,0 +1,5 @@
+import sys
+
+from pdlyap.cli import main
+
+sys.exit(main())

@@ -1,0 +1,196 @@
+"""The commands and their flags. Importing this module loads neither NumPy nor MPI."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from pdlyap import __version__
+from pdlyap.errors import InputError
+from pdlyap.parallel.job import launcher_rank
+
+SOLVE_METHODS = ("auto", "shooting", "collocation", "lowrank")
+H2_METHODS = (*SOLVE_METHODS, "quadrature")
+EXAMPLES = ("small", "wave", "heated-rod")
+
+_SAMPLES = {
+    "solve": (
+        "mpirun -n 2 pdlyap solve --example wave --size 23 -o U.npz",
+        "pdlyap solve model.mat --checkpoint run.ckpt -ksp_type bcgs -ksp_monitor",
+        "pdlyap solve --A0 a0.mtx --A1 a1.mtx a2.mtx --tau 0.3 1 --W w.csv",
+    ),
+    "h2": (
+        "pdlyap h2 model.mat --A1 a1.mtx --tau 0.5",
+        "pdlyap h2 --example heated-rod --size 100000 --json",
+    ),
+    "roots": ("pdlyap roots model.mat --count 10 --plot roots.png",),
+    "reduce": (
+        "pdlyap reduce --example heated-rod --size 1000 --order 10 -o rod10.mat",
+        "pdlyap reduce model.mat --tol 1e-6 -o reduced.mat --plot reduced.png",
+    ),
+    "example": ("pdlyap example wave --size 11 --tau 0.5 -o wave.mat",),
+    "info": ("mpirun -n 4 pdlyap info",),
+}
+
+_CLOSING = """
+Options with one dash and a word, such as -ksp_type bcgs or -log_view, go to PETSc.
+
+exit codes: 0 done, 1 unexpected failure, 2 bad input or too little memory, 3 singular or
+unstable, 4 the answer failed its check, 75 stopped at a checkpoint"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launcher_rank() == 0:
+            super()._print_message(message, file)
+
+
+def parse(own: Sequence[str], petsc: Sequence[str] = ()) -> argparse.Namespace:
+    """The program's own arguments, with PETSc's beside them as `petsc`."""
+    parser = _Parser(
+        prog="pdlyap",
+        description="The delay Lyapunov equation of E x' = A0 x + sum A_k x(t - tau_k) + B u, "
+        "y = C x.",
+        epilog=_epilog([samples[0] for samples in _SAMPLES.values()]),
+    )
+    parser.add_argument("--version", action="version", version=f"pdlyap {__version__}")
+    parser.set_defaults(petsc=list(petsc), checkpoint=None, output=None, plot=None)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary, add_flags in (
+        ("solve", "solve the equation for U(t)", _solve),
+        ("h2", "compute the H2 norm of a stable system", _h2),
+        ("roots", "find the rightmost characteristic roots, and judge stability", _roots),
+        ("reduce", "make a smaller system with the same delays", _reduce),
+        ("example", "write one of the example systems to a file", _example),
+        ("info", "show versions, ranks, hosts, memory, BLAS and its threads", lambda _: None),
+    ):
+        command = commands.add_parser(
+            name, help=summary, description=summary, epilog=_epilog(_SAMPLES[name])
+        )
+        add_flags(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    return parser.parse_args(own)
+
+
+def _epilog(samples: Sequence[str]) -> str:
+    return "\n  ".join(["examples:", *samples]) + "\n" + _CLOSING
+
+
+def _solve(command: Any) -> None:
+    _system(command).add_argument("--W", metavar="FILE", help="the weight (default: C^T C, or I)")
+    _method(command, SOLVE_METHODS)
+    _output(command, "the solution", required=False)
+    _plot(command, "the convergence and U(t)")
+    command.add_argument(
+        "--checkpoint",
+        type=_path,
+        metavar="FILE",
+        help="resume from FILE if it exists; save to it at intervals, "
+        "and before stopping on SIGUSR1 or SIGTERM",
+    )
+    command.add_argument(
+        "--checkpoint-interval",
+        type=float,
+        metavar="SECONDS",
+        help="the time between checkpoints (default: 60)",
+    )
+
+
+def _h2(command: Any) -> None:
+    _system(command)
+    _method(command, H2_METHODS)
+    _stability(command)
+
+
+def _roots(command: Any) -> None:
+    _system(command)
+    command.add_argument("--count", type=int, default=6, metavar="K", help="how many (default: 6)")
+    _plot(command, "the roots in the complex plane")
+
+
+def _reduce(command: Any) -> None:
+    _system(command)
+    size = command.add_mutually_exclusive_group(required=True)
+    size.add_argument("--order", type=int, metavar="R", help="keep R states")
+    size.add_argument(
+        "--tol", type=float, metavar="T", help="keep the singular values above T times the largest"
+    )
+    _method(command, SOLVE_METHODS)
+    _stability(command)
+    _output(command, "the reduced system", required=True)
+    _plot(command, "the singular values and both frequency responses")
+
+
+def _example(command: Any) -> None:
+    command.add_argument("example", choices=EXAMPLES, metavar="NAME", help=", ".join(EXAMPLES))
+    _size(command)
+    command.add_argument("--tau", type=float, nargs=1, metavar="T", help="the delay (default: 1)")
+    _output(command, "the system", required=True)
+
+
+def _system(command: Any) -> Any:
+    group = command.add_argument_group(
+        "the system", "A FILE, an example, or single matrices. Flags add to or override the others."
+    )
+    group.add_argument(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help=".mat, .npz or .h5 holding A0, A1 (A2, ...), tau and optionally B, C, E, W",
+    )
+    group.add_argument("--example", choices=EXAMPLES, help="a built-in system")
+    _size(group)
+    several = {"nargs": "+", "action": "extend"}
+    group.add_argument("--A0", metavar="FILE", help="the undelayed matrix")
+    group.add_argument("--A1", metavar="FILE", help="one matrix for each delay", **several)
+    group.add_argument("--tau", type=float, metavar="T", help="the delays", **several)
+    for name, meaning in (("B", "input"), ("C", "output"), ("E", "mass")):
+        group.add_argument(f"--{name}", metavar="FILE", help=f"the {meaning} matrix")
+    return group
+
+
+def _size(group: Any) -> None:
+    meaning = "nx = ny for wave (default: 5), n for heated-rod (default: 100)"
+    group.add_argument("--size", type=int, metavar="N", help=meaning)
+
+
+def _method(command: Any, methods: Sequence[str]) -> None:
+    command.add_argument("--method", choices=methods, default="auto", help="(default: auto)")
+    command.add_argument(
+        "--rtol", type=float, default=1e-8, metavar="R", help="relative tolerance (default: 1e-8)"
+    )
+
+
+def _stability(command: Any) -> None:
+    command.add_argument(
+        "--no-stability-check",
+        dest="check_stability",
+        action="store_false",
+        help="take the system to be stable; if it is not, the result means nothing",
+    )
+
+
+def _output(command: Any, what: str, required: bool) -> None:
+    meaning = f"write {what} to a .npz, .mat or .h5 file"
+    command.add_argument(
+        "-o", "--output", type=_path, metavar="FILE", required=required, help=meaning
+    )
+
+
+def _plot(command: Any, what: str) -> None:
+    meaning = f"draw {what} in a .png, .pdf or .svg file"
+    command.add_argument("--plot", type=_path, metavar="FILE", help=meaning)
+
+
+def _path(text: str) -> str:
+    # An unset shell variable must not turn into a long run that saves nothing.
+    if not text:
+        raise argparse.ArgumentTypeError("the file name is empty")
+    return text

@@ -1,0 +1,149 @@
+"""A checkpoint kept in a file: a NumPy .npz archive, whatever its name.
+
+It holds `checkpoint_version`, the `problem`'s fingerprint, the `settings` of the run, the `methods`
+in the order in which they first saved, and each method's arrays as `<method>.<name>`.
+"""
+
+import os
+import signal
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from pdlyap.cli import signals
+from pdlyap.errors import ConvergenceError, InputError, PdlyapError, PdlyapWarning
+from pdlyap.files.archive import atomic_write
+from pdlyap.matrices import Array, Matrix
+from pdlyap.parallel.context import Checkpoint, Context
+from pdlyap.parallel.rows import replicate
+from pdlyap.system import DelaySystem, system_fingerprint
+
+FORMAT_VERSION = 1
+
+_DEFAULT_INTERVAL = 60.0
+
+State = Mapping[str, Array]
+
+
+class Stopped(PdlyapError):
+    """A signal stopped the run, and the same command resumes it."""
+
+    exit_code = os.EX_TEMPFAIL
+
+
+class FileCheckpoint(Checkpoint):
+    """Saves every `interval` seconds, and on a stop signal to any rank. Every call is collective.
+
+    Rank 0 alone touches the file, and the states in it do not depend on the number of ranks.
+    """
+
+    def __init__(
+        self, context: Context, path: str, problem: str, settings: str, interval: float
+    ) -> None:
+        self._context = context
+        self._path = path
+        self._problem = problem
+        self._settings = settings
+        self._interval = interval
+        self._methods: list[str] = context.on_root(self._saved_methods)
+        self._due = time.monotonic() + interval
+
+    def restore(self, method: str) -> State | None:
+        if method in self._methods[:-1]:
+            raise ConvergenceError(f"{method} had already failed before the checkpoint")
+        if method not in self._methods:
+            return None
+        state: dict[str, Array] = {}
+        shapes = self._context.on_root(lambda: self._load(method, state))
+        self._context.note(f"resuming {method} from the checkpoint {self._path}")
+        return {
+            name: replicate(self._context.comm, _as_rows(state.get(name))).reshape(shape)
+            for name, shape in shapes.items()
+        }
+
+    def offer(self, method: str, state: Callable[[], State | None]) -> None:
+        views = self._context.comm.allgather((signals.received(), time.monotonic() >= self._due))
+        stop, is_due = max(number for number, _ in views), views[0][1]
+        if not (stop or is_due):
+            return
+        arrays = state()
+        if method not in self._methods:
+            self._methods.append(method)
+        try:
+            self._context.on_root(lambda: self._save(method, arrays or {}))
+        except InputError as error:
+            if stop:
+                raise
+            warnings.warn(f"{error}; the run goes on without", PdlyapWarning, stacklevel=2)
+        self._due = time.monotonic() + self._interval
+        if stop:
+            raise Stopped(
+                f"stopped on {signal.Signals(stop).name}, with a checkpoint in {self._path}; "
+                "the same command resumes from it"
+            )
+
+    def _saved_methods(self) -> list[str]:
+        if not os.path.exists(self._path) or os.path.getsize(self._path) == 0:
+            return []
+        header = self._read(lambda name: "." not in name)
+        if header["checkpoint_version"] > FORMAT_VERSION:
+            raise self._refusal("was written by a newer pdlyap")
+        if header["problem"] != self._problem:
+            raise self._refusal("belongs to another problem: the system or W differs")
+        if header["settings"] != self._settings:
+            raise self._refusal(f"was made with {header['settings']}, not {self._settings}")
+        return header["methods"].tolist()
+
+    def _load(self, method: str, state: dict[str, Array]) -> dict[str, tuple[int, ...]]:
+        saved = self._read(lambda name: name.startswith(f"{method}."))
+        state |= {name.partition(".")[2]: array for name, array in saved.items()}
+        return {name: array.shape for name, array in state.items()}
+
+    def _read(self, wanted: Callable[[str], bool]) -> dict[str, Array]:
+        try:
+            with open(self._path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+                if "checkpoint_version" in archive:
+                    return {name: archive[name] for name in archive if wanted(name)}
+        except PermissionError:
+            raise self._refusal("cannot be read") from None
+        except Exception:  # each layer of the format has errors of its own
+            pass
+        raise self._refusal("is damaged, or is not a pdlyap checkpoint")
+
+    def _save(self, method: str, state: State) -> None:
+        with atomic_write(self._path) as temporary, open(temporary, "wb") as file:
+            np.savez(
+                file,
+                checkpoint_version=FORMAT_VERSION,
+                problem=self._problem,
+                settings=self._settings,
+                methods=self._methods,
+                **{f"{method}.{name}": array for name, array in state.items()},
+            )
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"the checkpoint {self._path} {cause}; name another file, or remove it to start again"
+        )
+
+
+def open_checkpoint(
+    context: Context, arguments: Namespace, system: DelaySystem, W: Matrix | None
+) -> FileCheckpoint:
+    """The checkpoint that the flags ask for. Collective."""
+    given = arguments.checkpoint_interval
+    interval = _DEFAULT_INTERVAL if given is None else given
+    if not interval >= 0:
+        raise InputError(f"--checkpoint-interval must be 0 or more seconds, not {interval:g}")
+    problem = context.on_root(lambda: system_fingerprint(system, W))
+    settings = f"--method {arguments.method} --rtol {arguments.rtol!r}"
+    return FileCheckpoint(context, arguments.checkpoint, problem, settings, interval)
+
+
+def _as_rows(array: Array | None) -> Array | None:
+    if array is None:
+        return None
+    return array.reshape(-1, array.shape[-1] if array.ndim > 1 and array.size else 1)

@@ -1,0 +1,191 @@
+"""What each command computes, saves and reports. Every function is collective."""
+
+import time
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+
+from pdlyap.cli.info import describe_installation
+from pdlyap.cli.inputs import check_outputs, load_problem
+from pdlyap.cli.petsc_options import warn_of_misspelt
+from pdlyap.cli.report import Report, counted
+from pdlyap.errors import InputError
+from pdlyap.matrices import Array, as_count, as_tolerance
+from pdlyap.parallel.context import Context, open_context
+from pdlyap.parallel.memory import stated_limit
+from pdlyap.parallel.placement import warn_of_bad_launch
+from pdlyap.system import DelaySystem, longest_delay
+
+_LARGEST_PRINTED = 6
+_SINGULAR_VALUES_PRINTED = 30
+
+_VERDICTS = {
+    "stable": (True, "stable"),
+    "unstable": (False, "unstable"),
+    "marginal": (None, "too close to the imaginary axis to tell"),
+}
+
+
+def execute(arguments: Namespace) -> Report:
+    started = time.perf_counter()
+    report = Report()
+    with open_context() as context:
+        warn_of_bad_launch(context.comm)
+        stated_limit(context)  # checks the option, and marks it as used
+        context.on_root(lambda: check_outputs(arguments))
+        _COMMANDS[arguments.command](context, arguments, report)
+        warn_of_misspelt()
+    for key in ("output", "plot"):
+        if path := getattr(arguments, key):
+            report.add(key, path, **{key: path})
+    if arguments.command not in ("example", "info"):
+        seconds, ranks = time.perf_counter() - started, context.comm.size
+        text = f"{seconds:.2f} s on {counted(ranks, 'rank')}"
+        report.add("time", text, ranks=ranks, seconds=seconds)
+    return report
+
+
+def _solve(context: Context, arguments: Namespace, report: Report) -> None:
+    from pdlyap.solver import solve_in
+
+    rtol = as_tolerance(arguments.rtol, "--rtol")
+    if arguments.checkpoint_interval is not None and not arguments.checkpoint:
+        raise InputError("--checkpoint-interval needs --checkpoint FILE")
+    system, W = load_problem(context, arguments)
+    _describe(system, report)
+    if arguments.checkpoint:
+        from pdlyap.cli.checkpoint import open_checkpoint
+
+        context = replace(context, checkpoint=open_checkpoint(context, arguments, system, W))
+    solution = solve_in(context, system, W, arguments.method, rtol)
+    _add_method(report, solution.method, solution.reason)
+    report.add("iterations", str(solution.iterations), iterations=solution.iterations)
+    text = f"{solution.residual:.2e} (rtol {rtol:g})"
+    report.add("residual", text, residual=solution.residual, rtol=rtol, history=solution.history)
+    if system.n <= _LARGEST_PRINTED:
+        for label, key, t in (("U(0)", "U0", 0.0), ("U(tau)", "Utau", solution.tau)):
+            U = solution(t)
+            report.add(label, _table(U), **{key: U})
+    if arguments.output:
+        solution.save(arguments.output)
+    if arguments.plot:
+        from pdlyap.cli.plots import plot_solution
+
+        plot_solution(context, arguments.plot, system, solution)
+
+
+def _h2(context: Context, arguments: Namespace, report: Report) -> None:
+    from pdlyap.analysis.h2 import measure_h2
+
+    rtol = as_tolerance(arguments.rtol, "--rtol")
+    system = _load_system(context, arguments, report)
+    result = measure_h2(context, system, arguments.method, rtol, arguments.check_stability)
+    _add_stability_check(report, arguments)
+    _add_method(report, result.method, result.reason)
+    report.add("H2 norm", f"{result.value:.10g}", h2_norm=result.value)
+    text = f"{result.error_estimate:.1e} (estimated, relative; rtol {rtol:g})"
+    report.add("error", text, error_estimate=result.error_estimate, rtol=rtol)
+
+
+def _roots(context: Context, arguments: Namespace, report: Report) -> None:
+    from pdlyap.analysis.roots import find_roots
+
+    count = as_count(arguments.count, "--count")
+    system = _load_system(context, arguments, report)
+    spectrum = find_roots(context, system, count)
+    roots = np.asarray(spectrum.roots, dtype=complex)
+    lines = [
+        f"{root.real:>17.10g} {'-' if root.imag < 0 else '+'} {f'{abs(root.imag):.10g}i':<16}"
+        f"  residual {residual:.1e}"
+        for root, residual in zip(roots, spectrum.residuals, strict=True)
+    ]
+    report.add("roots", "\n".join(lines), roots=roots, residuals=spectrum.residuals)
+    stable, verdict = _VERDICTS[spectrum.verdict]
+    report.add("verdict", verdict, stable=stable, verdict=spectrum.verdict)
+    if arguments.plot:
+        from pdlyap.cli.plots import plot_roots
+
+        plot_roots(context, arguments.plot, roots, verdict)
+
+
+def _reduce(context: Context, arguments: Namespace, report: Report) -> None:
+    from pdlyap.analysis.balancing import reduce_in
+
+    rtol = as_tolerance(arguments.rtol, "--rtol")
+    system = _load_system(context, arguments, report)
+    size = arguments.order, arguments.tol
+    reduction = reduce_in(context, system, *size, arguments.method, rtol, arguments.check_stability)
+    order, values = reduction.system.n, reduction.singular_values
+    _add_stability_check(report, arguments)
+    report.add("order", str(order), order=order)
+    report.add("singular values", _listed(values), singular_values=values)
+    verdict = "stable" if reduction.stable else "NOT STABLE; try another order"
+    report.add("reduced system", verdict, stable=reduction.stable)
+    report.add("H2 norm", f"{reduction.h2_norm:.10g} (full system)", h2_norm=reduction.h2_norm)
+    error = reduction.h2_error
+    text = "not measured" if error is None else f"{error:.3e}"
+    if error is not None and reduction.h2_norm:
+        text += f" ({error / reduction.h2_norm:.3e} of the norm)"
+    report.add("H2 error", text, h2_error=error)
+    context.on_root(lambda: reduction.system.save(arguments.output))
+    if arguments.plot:
+        from pdlyap.cli.plots import plot_reduction
+
+        plot_reduction(context, arguments.plot, system, reduction.system, values)
+
+
+def _example(context: Context, arguments: Namespace, report: Report) -> None:
+    system = _load_system(context, arguments, report)
+    context.on_root(lambda: system.save(arguments.output))
+
+
+_COMMANDS = {
+    "solve": _solve,
+    "h2": _h2,
+    "roots": _roots,
+    "reduce": _reduce,
+    "example": _example,
+    "info": describe_installation,
+}
+
+
+def _load_system(context: Context, arguments: Namespace, report: Report) -> DelaySystem:
+    system, _ = load_problem(context, arguments)
+    _describe(system, report)
+    return system
+
+
+def _describe(system: DelaySystem, report: Report) -> None:
+    delays = [tau for tau, _ in system.delays]
+    delay_free = longest_delay(system) == 0
+    facts = [f"n = {system.n}"]
+    facts.append("delay-free" if delay_free else "tau = " + " ".join(f"{t:g}" for t in delays))
+    if system.B is not None:
+        facts.append(counted(system.B.shape[1], "input"))
+    if system.C is not None:
+        facts.append(counted(system.C.shape[0], "output"))
+    if system.E is not None:
+        facts.append("a mass matrix")
+    report.add("system", ", ".join(facts), n=system.n, tau=delays, delay_free=delay_free)
+
+
+def _add_method(report: Report, method: str, reason: str) -> None:
+    report.add("method", f"{method} ({reason})" if reason else method, method=method, reason=reason)
+
+
+def _add_stability_check(report: Report, arguments: Namespace) -> None:
+    checked = arguments.check_stability
+    text = "checked" if checked else "NOT CHECKED; the result holds only for a stable system"
+    report.add("stability", text, stability_checked=checked)
+
+
+def _table(rows: Array | list[Array], digits: str = " .9e") -> str:
+    return "\n".join("  ".join(f"{entry:{digits}}" for entry in row) for row in rows)
+
+
+def _listed(values: Array) -> str:
+    shown = values[:_SINGULAR_VALUES_PRINTED]
+    text = _table([shown[start : start + 5] for start in range(0, len(shown), 5)], ".4e")
+    hidden = len(values) - len(shown)
+    return f"{text}\nand {hidden} more, which --json lists" if hidden else text

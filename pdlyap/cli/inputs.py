@@ -1,0 +1,115 @@
+"""From the flags to a system, and the checks on paths that come before any work."""
+
+import os
+from argparse import Namespace
+from itertools import combinations, product
+from typing import Any
+
+from pdlyap import examples
+from pdlyap.cli.petsc_options import options_files
+from pdlyap.errors import InputError
+from pdlyap.matrices import Matrix, as_count
+from pdlyap.parallel.context import Context, together
+from pdlyap.parallel.memory import require_memory
+from pdlyap.system import DelaySystem
+
+_SINGLE_MATRICES = ("A0", "B", "C", "E", "W")
+
+# The peak while an example is built and checked.
+_EXAMPLE_BYTES_PER_STATE = 400
+
+
+def load_problem(context: Context, arguments: Namespace) -> tuple[DelaySystem, Matrix | None]:
+    """The system, and W if one was given. Only rank 0 opens files. Collective."""
+    given = vars(arguments)
+    name, file = given.get("example"), given.get("file")
+    if name and file:
+        raise InputError(f"give either a file or --example, not both {file} and {name}")
+    if arguments.size is not None and name in (None, "small"):
+        raise InputError("--size belongs to the examples wave and heated-rod")
+    if not (name or file or given.get("A0")):
+        raise InputError(_no_system(arguments))
+    example = _example(context, name, arguments.size) if name else None
+    if example and not _input_files(arguments) and not arguments.tau:
+        return example, None
+    parts = context.on_root(lambda: _read_parts(arguments))
+    if arguments.tau:
+        parts["tau"] = arguments.tau
+    with together(context.comm):
+        if example:
+            own = {key: getattr(example, key) for key in ("A0", "tau", "B", "C")}
+            parts = {**own, "A1": [example.A1], **parts}
+        from pdlyap.files.systems import build_system
+
+        return build_system(parts), parts.get("W")
+
+
+def check_outputs(arguments: Namespace) -> None:
+    """Refuse an output that cannot be written, or that would replace another file of this run."""
+    paths = {"-o": arguments.output, "--plot": arguments.plot, "--checkpoint": arguments.checkpoint}
+    outputs = {flag: path for flag, path in paths.items() if path}
+    if not outputs:
+        return
+    from pdlyap.files.archive import check_writable
+
+    inputs = _input_files(arguments) + options_files(arguments.petsc)
+    for (flag, path), source in product(outputs.items(), inputs):
+        if _is_same_file(path, source):
+            raise InputError(f"{flag} {path} would overwrite the input {source}")
+    for first, second in combinations(outputs, 2):
+        if _is_same_file(outputs[first], outputs[second]):
+            raise InputError(f"{first} and {second} name the same file, {outputs[first]}")
+    if arguments.output:
+        check_writable(arguments.output)
+    if arguments.checkpoint:
+        check_writable(arguments.checkpoint, None)
+    if arguments.plot:
+        from pdlyap.cli.plots import check_plot
+
+        check_plot(arguments.plot)
+
+
+def _example(context: Context, name: str, size: int | None) -> DelaySystem:
+    if name == "small":
+        return examples.small()
+    if name == "wave":
+        size = as_count(5 if size is None else size, "--size")
+        build, n = examples.wave, 2 * size**2
+    else:
+        n = size = as_count(100 if size is None else size, "--size", least=2)
+        build = examples.heated_rod  # type: ignore[assignment]
+    task = f"the example {name} with n = {n}"
+    require_memory(context, _EXAMPLE_BYTES_PER_STATE * float(n), 0, task, "lower --size")
+    return build(size)
+
+
+def _read_parts(arguments: Namespace) -> dict[str, Any]:
+    from pdlyap.files.matrices import read_matrix
+    from pdlyap.files.systems import read_system_parts
+
+    given = vars(arguments)
+    parts = read_system_parts(arguments.file) if given.get("file") else {}
+    parts |= {name: read_matrix(given[name], name) for name in _SINGLE_MATRICES if given.get(name)}
+    if given.get("A1"):
+        parts["A1"] = [read_matrix(path, f"A{k}") for k, path in enumerate(arguments.A1, start=1)]
+    return parts
+
+
+def _input_files(arguments: Namespace) -> list[str]:
+    given = vars(arguments)
+    paths = [given.get(name) for name in ("file", *_SINGLE_MATRICES)] + (given.get("A1") or [])
+    return [path for path in paths if path]
+
+
+def _is_same_file(first: str, second: str) -> bool:
+    try:
+        return os.path.samefile(first, second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+def _no_system(arguments: Namespace) -> str:
+    message = "no system: give a FILE, --example NAME, or --A0 FILE"
+    if any(map(os.path.isfile, arguments.petsc)) or len(arguments.A1 or ()) > 1:
+        return f"{message}. A FILE after an option is taken as that option's value, so put it first"
+    return message

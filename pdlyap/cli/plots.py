@@ -1,0 +1,141 @@
+"""The pictures of --plot. The ranks compute the curves together, and rank 0 draws them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pdlyap.errors import InputError
+from pdlyap.files.archive import atomic_write, check_writable
+from pdlyap.matrices import EPS, Array, to_dense
+from pdlyap.parallel.context import Context, together
+from pdlyap.solution import Solution
+from pdlyap.system import DelaySystem, longest_delay
+
+_SUFFIXES = (".png", ".pdf", ".svg")
+
+# Above this size a point on a curve costs enough to take fewer of them.
+_LARGE = 300
+
+
+def check_plot(path: str) -> None:
+    check_writable(path, _SUFFIXES)
+    try:
+        import matplotlib.figure  # noqa: F401
+    except ImportError as error:
+        raise InputError(
+            f"--plot needs matplotlib ({error}); install it, or pdlyap with its [plot] extra"
+        ) from None
+
+
+def plot_solution(context: Context, path: str, system: DelaySystem, solution: Solution) -> None:
+    """The residual of each iteration, and a few entries of U(t). Collective."""
+    probes, title, names = _probes(system, solution)
+    count = 1 if solution.tau == 0 else 101 if system.n <= _LARGE else 25
+    # Chebyshev points crowd at the ends, where a stiff U has its layers.
+    times = solution.tau * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+    values = np.array([probes.T @ solution.apply(t, probes) for t in times])
+    times = np.concatenate([-times[::-1], times])
+    values = np.concatenate([values[::-1].swapaxes(1, 2), values])
+
+    def draw(convergence: Any, entries: Any) -> None:
+        convergence.semilogy(np.maximum(solution.history, EPS), ".-", label="iterations")
+        convergence.axhline(solution.rtol, color="gray", linestyle="--", label="rtol")
+        last = max(len(solution.history) - 1, 0)
+        convergence.semilogy(last, max(solution.residual, EPS), "*", ms=11, label="final check")
+        convergence.set(title=f"Convergence of {solution.method}", xlabel="iteration")
+        convergence.set_ylabel("relative residual")
+        convergence.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        convergence.legend()
+        for i, j in zip(*np.triu_indices(len(names)), strict=True):
+            style = "o" if count == 1 else "-" if i == j else "--"
+            entries.plot(times, values[:, i, j], style, label=f"({names[i]}, {names[j]})")
+        entries.set(title=title, xlabel="t")
+        entries.legend()
+
+    _picture(context, path, 2, draw)
+
+
+def plot_roots(context: Context, path: str, roots: Array, verdict: str) -> None:
+    """The roots in the complex plane. Collective."""
+
+    def draw(plane: Any) -> None:
+        plane.plot(roots.real, roots.imag, "x", markersize=8, markeredgewidth=2)
+        plane.axvline(0, color="black", linewidth=1)
+        plane.margins(0.1)
+        left, right = plane.get_xlim()
+        plane.axvspan(0, right, color="tab:red", alpha=0.08)
+        plane.set(title=f"Rightmost roots: {verdict}", xlim=(left, right))
+        plane.set(xlabel="Re λ", ylabel="Im λ")
+
+    _picture(context, path, 1, draw)
+
+
+def plot_reduction(
+    context: Context, path: str, full: DelaySystem, reduced: DelaySystem, singular_values: Array
+) -> None:
+    """The singular values, and the gains of both systems and of their difference. Collective."""
+    omega = _frequencies(reduced, 600 if full.n <= _LARGE else 200)
+    with together(context.comm):
+        ours = np.array_split(omega, context.comm.size)[context.comm.rank]
+        share = full.transfer_function(ours)
+    exact = np.concatenate(context.comm.allgather(share))
+
+    def draw(values: Any, response: Any) -> None:
+        order = reduced.n
+        shown = singular_values[: max(3 * order, 30)]
+        numbers = np.arange(1, len(shown) + 1)
+        values.semilogy(numbers[:order], shown[:order], "o", label="kept")
+        values.semilogy(numbers[order:], shown[order:], "o", fillstyle="none", label="dropped")
+        values.set(title="Singular values", xlabel="number")
+        values.xaxis.get_major_locator().set_params(integer=True)
+        values.legend()
+        approximate = reduced.transfer_function(omega)
+        for gains, style, label in (
+            (exact, "-", f"full, n = {full.n}"),
+            (approximate, "--", f"reduced, n = {order}"),
+            (exact - approximate, ":", "difference"),
+        ):
+            response.loglog(omega, np.linalg.norm(gains, 2, axis=(1, 2)), style, label=label)
+        response.set(title="Frequency response", xlabel="ω", ylabel="‖G(iω)‖₂")
+        response.legend()
+
+    _picture(context, path, 2, draw)
+
+
+def _picture(context: Context, path: str, panels: int, draw: Callable[..., None]) -> None:
+    def save() -> None:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(5.5 * panels, 4.2), layout="constrained")
+        axes = figure.subplots(1, panels, squeeze=False)[0]
+        draw(*axes)
+        for panel in axes:
+            panel.grid(alpha=0.3)
+        with atomic_write(path) as temporary:
+            figure.savefig(temporary, dpi=120)
+
+    context.on_root(save)
+
+
+def _probes(system: DelaySystem, solution: Solution) -> tuple[Array, str, Array]:
+    """A few columns X for which Xᵀ U(t) X is worth a look, a title, and the columns' numbers."""
+    if system.B is not None:
+        B = to_dense(system.B[:, :3])
+        return B, "Entries of Bᵀ U(t) B", np.arange(1, B.shape[1] + 1)
+    # A random product finds the largest rows of U(0) without forming it.
+    sketch = solution.apply(0.0, np.random.default_rng(0).standard_normal((system.n, 8)))
+    states = np.sort(np.argsort(-np.linalg.norm(sketch, axis=1), kind="stable")[:3])
+    return 1.0 * np.equal.outer(np.arange(system.n), states), "Entries of U(t)", states + 1
+
+
+def _frequencies(reduced: DelaySystem, count: int) -> Array:
+    """A logarithmic range over the time scales of the system, with its resonances."""
+    A0 = to_dense(reduced.A0)
+    modes = np.linalg.eigvals([A0, A0 + sum(to_dense(A) for _, A in reduced.delays)]).ravel()
+    tau = longest_delay(reduced)
+    rates = np.append(abs(modes), [1 / tau] if tau else [])
+    rates = rates[rates > 1e-12 * rates.max()] if rates.any() else np.ones(1)
+    low, high = rates.min() / 30, rates.max() * 30
+    resonances = modes.imag[modes.imag > np.maximum(low, abs(modes.real))]
+    return np.union1d(np.geomspace(low, high, count), resonances[:count])

@@ -1,0 +1,84 @@
+"""The whole job that a launcher started. Importing this module starts nothing."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+# What launchers call a process's rank and the number of ranks, the innermost launcher first.
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
+
+_FAILURE_TAG = 32001
+_SECONDS_TO_AGREE = 2.0
+
+
+def launcher_rank() -> int:
+    return _first_number(_RANK_VARIABLES, 0)
+
+
+def launcher_size() -> int:
+    return _first_number(_SIZE_VARIABLES, 1)
+
+
+def is_first() -> bool:
+    """Whether this process is rank 0 of the world."""
+    world = _world()
+    return world is None or world.rank == 0
+
+
+def fail(code: int, message: str) -> None:
+    """Print one message for the job, however many ranks failed.
+
+    Returns if all did, so that they can exit in order. Otherwise the rest are waiting for the
+    failed ones, and the job is aborted with `code`.
+    """
+    world = _world()
+    if world is None or world.size == 1:
+        _print(message)
+        return
+    failed = _failed_ranks(world)
+    if len(failed) == world.size:
+        if world.rank == 0:
+            _print(message)
+        return
+    if world.rank != min(failed):
+        time.sleep(5 * _SECONDS_TO_AGREE)  # the first one's abort ends this wait
+    _print(f"rank {world.rank}: {message}")
+    world.Abort(code)
+
+
+def _world() -> Any:
+    """MPI's world, or None for a lone process that has had no need of MPI."""
+    if "mpi4py.MPI" in sys.modules or launcher_size() > 1:
+        with suppress(ImportError, RuntimeError):
+            return import_module("mpi4py.MPI").COMM_WORLD
+    return None
+
+
+def _failed_ranks(world: Any) -> set[int]:
+    """The ranks that call this at about the same time. A collective could wait for ever."""
+    silent = set(range(world.size)) - {world.rank}
+    notices = [world.isend(None, rank, _FAILURE_TAG) for rank in silent]
+    deadline = time.monotonic() + _SECONDS_TO_AGREE
+    while silent and time.monotonic() < deadline:
+        for rank in [rank for rank in silent if world.iprobe(rank, _FAILURE_TAG)]:
+            world.recv(source=rank, tag=_FAILURE_TAG)
+            silent.remove(rank)
+        time.sleep(0.001)
+    if not silent:
+        for notice in notices:
+            notice.wait()
+    return set(range(world.size)) - silent
+
+
+def _print(message: str) -> None:
+    with suppress(OSError):
+        print(f"pdlyap: {message}", file=sys.stderr, flush=True)
+
+
+def _first_number(variables: tuple[str, ...], default: int) -> int:
+    values = (os.environ.get(name, "") for name in variables)
+    return next((int(value) for value in values if value.isdecimal()), default)
