@@ -7,6 +7,7 @@ node may forbid. They need only the standard library.
     check     in .venv: load all of that
 """
 
+import importlib.metadata
 import importlib.util
 import os
 import re
@@ -95,15 +96,18 @@ def name_of(requirement: str) -> str:
     return re.split(r"[^\w-]", requirement)[0]
 
 
+def is_left_to_pip(name: str) -> bool:
+    """pip would build a PETSc of its own, and overlook what a site installed without metadata."""
+    if name in ("petsc4py", "slepc4py"):
+        return False
+    return not importlib.util.find_spec(name) or any(importlib.metadata.distributions(name=name))
+
+
 def install(extras: list[str]) -> None:
     mend_moved_scripts()
-    # pip must neither rebuild the bindings, which a site may install without metadata,
-    # nor change the NumPy that they were built for.
-    bindings = {"petsc4py", "slepc4py"} | (
-        {"mpi4py"} if importlib.util.find_spec("mpi4py") else set()
-    )
-    wanted = [line for line in requirements(extras) if name_of(line) not in bindings]
+    wanted = [line for line in requirements(extras) if is_left_to_pip(name_of(line))]
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    # The bindings work only with the NumPy that they were built for.
     numpy = f"numpy=={import_module('numpy').__version__}"
     for arguments in ([*wanted, numpy], ["--no-deps", "--editable", str(CHECKOUT)]):
         if subprocess.run([*pip, *arguments], stdout=sys.stderr).returncode:
