@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +30,7 @@ class Unusable:
     """A variable that holds no numbers; `what` completes the sentence "it is …"."""
 
     what: str
+    advice: str = ""
 
 
 class LineError(InputError):
@@ -76,6 +77,13 @@ def check_claim(what: str, claimed: int, room: int) -> None:
         )
     if claimed > physical_memory():
         raise InputError(f"{what} takes {claimed / 1e9:,.1f} GB, more than this machine's memory")
+
+
+def size_of(file: IO[bytes]) -> int:
+    """The length of `file`, which is left at its start."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    return size
 
 
 def physical_memory() -> int:

@@ -1,49 +1,97 @@
 """Tell a file's format from its first bytes, as suffixes lie, and open it."""
 
+import gzip
+import io
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import IO
+from contextlib import AbstractContextManager, contextmanager
+from typing import IO, Any
 
 from pdlyap.errors import InputError
-from pdlyap.files.checks import FilePath, Variables, as_path
+from pdlyap.files import petsc_binary
+from pdlyap.files.checks import FilePath, Variables, as_path, physical_memory
+from pdlyap.files.hdf5 import open_hdf5
+from pdlyap.files.matlab import open_mat
+from pdlyap.files.numpy_files import open_npz
+from pdlyap.files.text import looks_like_text
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
-    b"PK\x03\x04": "npz",
-    b"PK\x05\x06": "npz",
-    b"\x93NUMPY": "npy",
+    "npz": (b"PK\x03\x04", b"PK\x05\x06"),
+    "npy": (b"\x93NUMPY",),
+    "petsc": petsc_binary.SIGNATURES,
+    "gzip": (b"\x1f\x8b",),
 }
-ARCHIVE_FORMATS = ("npz", "mat", "hdf5")
+_REFUSALS = {
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which pdlyap never loads",
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook; export the sheet as CSV",
+    (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, and not with gzip; unpack it",
+    (b"version https://git-lfs",): "a Git LFS pointer, not the data; run git lfs pull",
+    (b"MATLAB 5.0 MAT-file", b"MATLAB 7.3 MAT-file"): "a truncated or damaged MAT-file",
+}
+_OPENERS = {"npz": open_npz, "mat": open_mat, "hdf5": open_hdf5}
+ARCHIVE_FORMATS = tuple(_OPENERS)
 
 
-def identify(file: IO[bytes]) -> str:
-    """The format of `file`, which is left at its start."""
-    head = file.read(4096)
-    file.seek(0)
-    if not head:
-        raise InputError("the file is empty")
-    for signature, name in _SIGNATURES.items():
-        if head.startswith(signature):
-            return name
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
-        return "hdf5"
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return "mat"
-    return "text"
+@contextmanager
+def open_file(path: FilePath) -> Iterator[tuple[str, IO[bytes]]]:
+    """The format of a file, and its bytes, unpacked if gzipped. Use it inside `reading(path)`."""
+    file: IO[bytes]
+    with open(as_path(path), "rb") as file:
+        if not file.seekable():
+            file = _in_memory(file)
+        if (kind := _identify(file)) == "gzip":
+            unpacked = gzip.GzipFile(fileobj=file)
+            kind, file = _identify(unpacked), _in_memory(unpacked)
+        yield kind, file
 
 
 @contextmanager
 def open_variables(path: FilePath) -> Iterator[Variables]:
     """The variables of a .mat, .npz or HDF5 file. Use it inside `reading(path)`."""
-    with open(as_path(path), "rb") as file:
-        kind = identify(file)
-        if kind == "npz":
-            from pdlyap.files.numpy_files import open_npz as opener
-        elif kind == "mat":
-            from pdlyap.files.matlab import open_mat as opener
-        elif kind == "hdf5":
-            from pdlyap.files.hdf5 import open_hdf5 as opener
-        else:
-            raise InputError("this is not a .mat, .npz or .h5 file")
-        with opener(file) as variables:
+    with open_file(path) as (kind, file):
+        if kind not in ARCHIVE_FORMATS:
+            raise InputError(
+                "this is not a .mat, .npz or .h5 file of named variables. A file of one matrix "
+                "goes after an option such as --A0; in MATLAB or Octave, use save -v7"
+            )
+        with variables_in(kind, file) as variables:
             yield variables
+
+
+def variables_in(kind: str, file: IO[bytes]) -> AbstractContextManager[Variables]:
+    return _OPENERS[kind](file)
+
+
+def _identify(file: Any) -> str:
+    head = file.read(4096)
+    file.seek(0)
+    if not head:
+        raise InputError("the file is empty")
+    for kind, signatures in _SIGNATURES.items():
+        if head.startswith(signatures):
+            return kind
+    if any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048)):
+        return "hdf5"
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return "mat"
+    for signatures, what in _REFUSALS.items():
+        if head.startswith(signatures):
+            raise InputError(f"this is {what}")
+    if head.startswith(b"ustar", 257):
+        raise InputError("this is a tar archive; unpack it")
+    if not looks_like_text(head):
+        raise InputError(
+            "this is a damaged file, or binary data in no format that pdlyap reads "
+            "(.mat from version 5, .npz, .npy, HDF5, PETSc)"
+        )
+    return "text"
+
+
+def _in_memory(stream: Any) -> IO[bytes]:
+    # The size in a gzip trailer proves nothing, so count. Parsing takes several times as much.
+    limit = physical_memory() // 16
+    copy = io.BytesIO()
+    while chunk := stream.read(2**20):
+        if copy.tell() + copy.write(chunk) > limit:
+            raise InputError(f"it unpacks to over {limit / 1e9:.1f} GB, too much for this machine")
+    copy.seek(0)
+    return copy

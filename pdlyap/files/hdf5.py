@@ -1,6 +1,6 @@
 """HDF5 files: plain ones, and MATLAB's v7.3, which stores every array transposed."""
 
-import os
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -16,6 +16,7 @@ from pdlyap.files.checks import (
     Variables,
     check_claim,
     compressed_matrix,
+    size_of,
 )
 from pdlyap.matrices import Array
 
@@ -41,12 +42,14 @@ def import_h5py() -> Any:
 
 @contextmanager
 def open_hdf5(file: IO[bytes]) -> Iterator[Variables]:
+    from_matlab, size = file.read(6) == b"MATLAB", size_of(file)
+    named_mat = str(getattr(file, "name", "")).lower().endswith(".mat")
     # Given a file object, HDF5 takes no lock, which many cluster file systems would refuse.
     with import_h5py().File(file, "r") as root:
-        reader = _Reader(root, os.fstat(file.fileno()).st_size)
+        reader = _Reader(root, size, from_matlab, named_mat)
         # A number such as tau is often kept as an attribute.
-        attributes = {name: partial(reader.attribute, name) for name in root.attrs}
-        members = {name: partial(reader.member, name) for name in root if name[0] != "#"}
+        attributes: Variables = {name: partial(reader.attribute, name) for name in root.attrs}
+        members: Variables = {name: partial(reader.member, name) for name in root if name[0] != "#"}
         yield attributes | members
 
 
@@ -62,9 +65,10 @@ def write_hdf5(path: str, contents: Mapping[str, Any]) -> None:
 
 
 class _Reader:
-    def __init__(self, root: Any, size: int) -> None:
+    def __init__(self, root: Any, size: int, from_matlab: bool, named_mat: bool) -> None:
         self._h5py = import_h5py()
         self._root = root
+        self._from_matlab, self._named_mat = from_matlab, named_mat
         self._room = BEST_COMPRESSION * size + _UNWRITTEN_BYTES
 
     def attribute(self, name: str) -> Any:
@@ -73,9 +77,16 @@ class _Reader:
 
     def member(self, name: str) -> Any:
         if isinstance(self._root.get(name, getlink=True), self._h5py.ExternalLink):
-            return Unusable("a link to another file, which pdlyap does not follow")
+            return Unusable("a link to another file")
         node = self._root[name]
-        return self._matlab(node) if "MATLAB_class" in node.attrs else self._plain(node)
+        if self._from_matlab or {"MATLAB_class", "MATLAB_sparse"} & set(node.attrs):
+            return self._matlab(node)
+        if self._named_mat:
+            raise InputError(
+                "this is HDF5 without MATLAB's marks, so it is ambiguous whether its arrays are "
+                "transposed; rename it to .h5 if they are not, or write it again with save -v7"
+            )
+        return self._plain(node)
 
     def _plain(self, node: Any) -> Any:
         if isinstance(node, self._h5py.Dataset):
@@ -85,19 +96,20 @@ class _Reader:
         layout = _text(node.attrs.get("encoding-type", node.attrs.get("h5sparse_format", "")))[:3]
         shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
         if layout not in ("csr", "csc") or shape is None:
-            return Unusable("an HDF5 group, and not one marked as a CSR or CSC matrix")
+            return Unusable("an HDF5 group that is not marked as CSR or CSC")
         data, indices, pointers = (self._array(node[part]) for part in _CSR_PARTS)
         return compressed_matrix(layout, data, indices, pointers, shape)
 
     def _matlab(self, node: Any, in_cell: bool = False) -> Any:
-        kind = _text(node.attrs.get("MATLAB_class", "object"))
+        unmarked = "double" if isinstance(node, self._h5py.Dataset) else "struct"
+        kind = _text(node.attrs.get("MATLAB_class", unmarked))
         if "MATLAB_sparse" in node.attrs:
             # An all-zero matrix has neither of these.
             data, rows = (
                 self._array(node[part]) if part in node else np.zeros(0) for part in ("data", "ir")
             )
             pointers = self._array(node["jc"])
-            shape = (int(node.attrs["MATLAB_sparse"]), pointers.size - 1)
+            shape = (np.asarray(node.attrs["MATLAB_sparse"]).item(), pointers.size - 1)
             return compressed_matrix("csc", data, rows, pointers, shape)
         if node.attrs.get("MATLAB_empty", 0):  # the dataset holds the shape, not entries
             return "" if kind == "char" else np.zeros((0, 0))
@@ -108,7 +120,7 @@ class _Reader:
         if kind == "cell" and not in_cell:
             cells = self._array(node)
             if cells.squeeze().ndim > 1:
-                return Unusable("a cell array with several rows and columns")
+                return Unusable("a cell array that is not one row or column of matrices")
             return [self._matlab(self._root[cell], in_cell=True) for cell in cells.flat]
         return Unusable(f"a MATLAB {kind}")
 
@@ -118,8 +130,8 @@ class _Reader:
         if dataset.is_virtual or dataset.external:
             # HDF5 would put zeros in place of a file that has gone.
             raise InputError(f"{dataset.name} keeps its data in other files; copy it into this one")
-        claimed = np.prod(dataset.shape, dtype=object) * dataset.dtype.itemsize
-        check_claim(f"{dataset.name}, of shape {dataset.shape},", int(claimed), self._room)
+        claimed = math.prod(dataset.shape) * dataset.dtype.itemsize
+        check_claim(f"{dataset.name}, of shape {dataset.shape},", claimed, self._room)
         array = np.asarray(dataset[()])
         if array.dtype.names == ("real", "imag"):
             return array["real"] + 1j * array["imag"]

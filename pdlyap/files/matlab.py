@@ -1,8 +1,18 @@
-"""MATLAB's .mat files up to version 7, through SciPy."""
+"""MATLAB's .mat files of versions 5 to 7, through SciPy.
 
+SciPy trusts the tags of a file, and a wrong one can crash the process. It also cannot list a file
+that holds an object such as a string or a table. So the tags are checked here, and SciPy is handed
+one sound variable at a time.
+"""
+
+import io
+import math
+import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -10,15 +20,29 @@ import scipy.io
 from scipy import sparse
 
 from pdlyap.errors import InputError
-from pdlyap.files.checks import Unusable, Variables, compressed_matrix
+from pdlyap.files.checks import (
+    BEST_COMPRESSION,
+    Unusable,
+    Variables,
+    check_claim,
+    check_sparse_shape,
+    compressed_matrix,
+    size_of,
+)
 
 # MATLAB reads no variable of 2 GiB from this format. The margin is for the variable's header.
 _LARGEST_VARIABLE = 2**31 - 1024
 
+# The types of a data element, the classes of an array, and the flag of a complex one.
+_NUMBER_TYPES, _TEXT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, {16, 17, 18}
+_MATRIX, _COMPRESSED = 14, 15
+_CELL, _STRUCT, _CHAR, _SPARSE, _NUMBER_CLASSES, _OPAQUE = 1, 2, 4, 5, range(6, 16), 17
+_COMPLEX = 0x800
+
 
 @contextmanager
 def open_mat(file: IO[bytes]) -> Iterator[Variables]:
-    yield {name: partial(_load, file, name) for name, _, _ in scipy.io.whosmat(file)}
+    yield _Reader(file).variables()
 
 
 def write_mat(path: str, contents: Mapping[str, Any]) -> None:
@@ -33,6 +57,119 @@ def write_mat(path: str, contents: Mapping[str, Any]) -> None:
         scipy.io.savemat(file, {name: _for_matlab(value) for name, value in contents.items()})
 
 
+class _Reader:
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._size = size_of(file)
+        self._header = file.read(128)
+        self._order = "<" if self._header.endswith(b"IM") else ">"
+
+    def variables(self) -> Variables:
+        variables: Variables = {}
+        start = len(self._header)
+        while start < self._size:
+            name, length = self._name_at(start)
+            if name in variables:
+                raise InputError(f"there are two variables called {name}")
+            if name:  # the nameless one is MATLAB's own store for objects
+                variables[name] = partial(self._load, name, start)
+            start += 8 + length
+        return variables
+
+    def _seek(self, start: int) -> tuple[bool, int]:
+        """Go past the tag of a variable, and return whether it is compressed and its length."""
+        self._file.seek(start)
+        check_claim("the tag of a variable", 8, self._size - start)
+        kind, length = self._integers(self._file.read(8))
+        if kind not in (_MATRIX, _COMPRESSED):
+            raise ValueError(f"no variable starts at byte {start}")
+        check_claim("a variable", length, self._size - start - 8)
+        return kind == _COMPRESSED, length
+
+    def _name_at(self, start: int) -> tuple[str, int]:
+        compressed, length = self._seek(start)
+        head = self._file.read(min(length, 8192))
+        if compressed:
+            head = zlib.decompressobj().decompress(head, 4096)[8:]
+        (_, flags), (_, second), (_, third) = islice(self._elements(memoryview(head)), 3)
+        has_shape = self._integers(flags)[0] & 0xFF != _OPAQUE
+        return bytes(third if has_shape else second).decode("latin-1"), length
+
+    def _load(self, name: str, start: int) -> Any:
+        compressed, length = self._seek(start)
+        body = self._file.read(length)
+        if compressed:
+            body = self._inflate(name, body)
+        if unusable := self._inspect(memoryview(body)):
+            return unusable
+        tag = struct.pack(f"{self._order}II", _MATRIX, len(body))
+        alone = io.BytesIO(b"".join([self._header, tag, body]))
+        del body
+        return _convert(scipy.io.loadmat(alone)[name])
+
+    def _inflate(self, name: str, packed: bytes) -> bytes:
+        stream = zlib.decompressobj()
+        _, length = self._integers(stream.decompress(packed, 8))
+        check_claim(name, length, BEST_COMPRESSION * len(packed))
+        body = stream.decompress(stream.unconsumed_tail, length + 8)
+        if not stream.eof:
+            raise ValueError(f"{name} does not end where its tag says")
+        return body
+
+    def _inspect(self, body: memoryview, in_cell: bool = False) -> Unusable | None:
+        """Raise if the array is unsound, and say what it is if it holds no numbers or text."""
+        if not body:  # an empty cell
+            return None
+        (_, flags), (_, sides), _, *parts = self._elements(body)
+        word = self._integers(flags)[0]
+        kind = word & 0xFF
+        if kind not in (_CELL, _CHAR, _SPARSE, *_NUMBER_CLASSES):
+            return Unusable("a MATLAB struct" if kind == _STRUCT else "a MATLAB object")
+        shape = self._integers(sides)
+        count, types = math.prod(shape), {part_type for part_type, _ in parts}
+        if kind == _CELL:
+            if len(parts) != count or types - {_MATRIX}:
+                raise ValueError(f"a cell array of {count} has {len(parts)} parts")
+            if in_cell or 0 < max(shape) < count:
+                return Unusable("a cell array that is not one row or column of matrices")
+            found = next(filter(None, (self._inspect(cell, True) for _, cell in parts)), None)
+            return found and Unusable(f"a cell array that holds {found.what}")
+        expected = (3 if kind == _SPARSE else 1) + bool(word & _COMPLEX)
+        if len(parts) != expected or types - _NUMBER_TYPES - _TEXT_TYPES:
+            raise ValueError("an array has parts that its class does not allow")
+        if kind == _SPARSE:
+            check_sparse_shape(shape, len(parts[0][1]) // 4)
+        else:
+            check_claim(
+                f"an array of shape {shape}, at one byte an entry,", count, len(parts[0][1])
+            )
+        return None
+
+    def _elements(self, body: memoryview) -> Iterator[tuple[int, memoryview]]:
+        """The type and the bytes of each data element in `body`."""
+        while len(body) >= 8:
+            kind, length = self._integers(body[:8])
+            if kind >> 16:  # up to four bytes share the eight of their tag
+                check_claim("a part of a variable", kind >> 16, 4)
+                yield kind & 0xFFFF, body[4 : 4 + (kind >> 16)]
+                body = body[8:]
+            else:
+                yield kind, body[8 : 8 + length]
+                check_claim("a part of a variable", length, len(body) - 8)
+                body = body[8 + length + -length % 8 :]
+
+    def _integers(self, data: bytes | memoryview) -> tuple[int, ...]:
+        return struct.unpack(f"{self._order}{len(data) // 4}I", data)
+
+
+def _convert(value: Any) -> Any:
+    if sparse.issparse(value):
+        return compressed_matrix("csc", value.data, value.indices, value.indptr, value.shape)
+    if value.dtype.kind == "U":
+        return "\n".join(value.flat)
+    return [_convert(cell) for cell in value.flat] if value.dtype == object else value
+
+
 def _stored_bytes(value: Any) -> int:
     if sparse.issparse(value):
         return value.nnz * (value.dtype.itemsize + 4) + 4 * value.shape[1]
@@ -42,23 +179,3 @@ def _stored_bytes(value: Any) -> int:
 def _for_matlab(value: Any) -> Any:
     # SciPy sorts the indices of a sparse matrix in place.
     return sparse.csc_matrix(value, copy=True) if sparse.issparse(value) else value
-
-
-def _load(file: IO[bytes], name: str) -> Any:
-    file.seek(0)
-    return _convert(scipy.io.loadmat(file, variable_names=[name])[name])
-
-
-def _convert(value: Any) -> Any:
-    if sparse.issparse(value):
-        value = value.tocsc()
-        return compressed_matrix("csc", value.data, value.indices, value.indptr, value.shape)
-    if value.dtype.kind == "U":
-        return "\n".join(value.flat)
-    if value.dtype.names is not None:
-        return Unusable("a MATLAB struct")
-    if value.dtype == object:
-        if value.squeeze().ndim > 1 and value.size:
-            return Unusable("a cell array with several rows and columns")
-        return [_convert(cell) for cell in value.flat]
-    return value

@@ -1,7 +1,6 @@
 """NumPy's .npy and .npz files, with sparse matrices in them. Nothing is unpickled."""
 
 import math
-import os
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from pdlyap.files.checks import (
     check_claim,
     check_sparse_shape,
     compressed_matrix,
+    size_of,
 )
 from pdlyap.matrices import Matrix
 
@@ -33,8 +33,9 @@ def read_npy(file: IO[bytes], size: int) -> Any:
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
     if dtype.hasobject:
         return Unusable(
-            "a pickled Python object, which pdlyap never loads; save plain numeric arrays, "
-            "and a sparse matrix with scipy.sparse.save_npz or DelaySystem.save"
+            "a pickled Python object",
+            "; pdlyap never unpickles, so save plain numeric arrays, and a sparse matrix with "
+            "scipy.sparse.save_npz or DelaySystem.save",
         )
     check_claim(f"an array of shape {shape}", math.prod(shape) * dtype.itemsize, size - file.tell())
     file.seek(0)
@@ -44,7 +45,7 @@ def read_npy(file: IO[bytes], size: int) -> Any:
 
 @contextmanager
 def open_npz(file: IO[bytes]) -> Iterator[Variables]:
-    size = os.fstat(file.fileno()).st_size
+    size = size_of(file)
     with zipfile.ZipFile(file) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if archive.infolist() and not members:
@@ -63,7 +64,7 @@ def open_npz(file: IO[bytes]) -> Iterator[Variables]:
 
 
 def write_npz(path: str, contents: Mapping[str, Any]) -> None:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in contents.items():
         if sparse.issparse(value):
             matrix = sparse.csr_array(value)

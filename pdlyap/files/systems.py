@@ -10,7 +10,7 @@ from pdlyap.errors import InputError, PdlyapWarning
 from pdlyap.files.archive import write_archive
 from pdlyap.files.checks import FilePath, Variables, reading
 from pdlyap.files.formats import open_variables
-from pdlyap.files.naming import SystemVariables, listed
+from pdlyap.files.naming import SystemVariables
 from pdlyap.system import DelaySystem
 
 FORMAT_VERSION = 1
@@ -49,12 +49,7 @@ def read_system_parts(path: FilePath) -> dict[str, Any]:
     """Those of "A0", "A1" (a list), "tau" (a list), "B", "C", "E" and "W" that the file has."""
     with reading(path), open_variables(path) as variables:
         check_system_version(variables)
-        parts = SystemVariables(variables, str(path)).parts()
-        if not parts:
-            raise InputError(
-                f"there is no A0 or A, nor any other part of a system; it holds {listed(variables)}"
-            )
-        return parts
+        return SystemVariables(variables, str(path)).parts()
 
 
 def build_system(parts: Mapping[str, Any]) -> DelaySystem:
@@ -69,10 +64,10 @@ def build_system(parts: Mapping[str, Any]) -> DelaySystem:
         raise InputError("there is a delay tau but no delay term: give A1")
     # Most formats have no vectors, and store one as a row or a column as they please.
     n = np.shape(A0)[0]
-    if np.shape(B) == (1, n):
-        B = parts["B"].T
-    if np.shape(C) == (n, 1):
-        C = parts["C"].T
+    if B is not None and np.shape(B) == (1, n):
+        B = B.T
+    if C is not None and np.shape(C) == (n, 1):
+        C = C.T
     return DelaySystem(A0, *((A1, tau) if has_terms else (None, None)), B, C, E)
 
 

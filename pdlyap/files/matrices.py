@@ -1,0 +1,50 @@
+"""One matrix from a file of any format."""
+
+import warnings
+from typing import IO, Any
+
+from pdlyap.errors import InputError, PdlyapWarning
+from pdlyap.files.checks import FilePath, reading, size_of
+from pdlyap.files.delimited import read_delimited
+from pdlyap.files.formats import ARCHIVE_FORMATS, open_file, variables_in
+from pdlyap.files.market import find_banner, read_market
+from pdlyap.files.naming import SystemVariables
+from pdlyap.files.numpy_files import read_npy
+from pdlyap.files.petsc_binary import read_petsc
+from pdlyap.files.systems import check_system_version
+from pdlyap.files.text import read_lines
+from pdlyap.files.values import as_one_matrix
+from pdlyap.matrices import Matrix
+
+
+def read_matrix(path: FilePath, name: str) -> Matrix:
+    """Read a float64 matrix, sparse if the file is.
+
+    `name` is its part in the system: "A0", "A1", "A2", …, "B", "C", "E" or "W". It picks the
+    variable from a file that has several, and says which way a vector lies.
+    """
+    with reading(path), open_file(path) as (kind, file):
+        matrix = as_one_matrix(_read(kind, file, name, str(path)), name, name)
+        if matrix is None:
+            raise InputError(f"{name} is empty")
+        return matrix
+
+
+def _read(kind: str, file: IO[bytes], name: str, source: str) -> Any:
+    if kind in ARCHIVE_FORMATS:
+        with variables_in(kind, file) as variables:
+            check_system_version(variables)
+            return SystemVariables(variables, source).pick(name)
+    if kind == "npy":
+        return read_npy(file, size_of(file))
+    if kind == "petsc":
+        return read_petsc(file, square=name not in ("B", "C"))
+    if kind == "gzip":
+        raise InputError("it is gzipped twice; unpack it")
+
+    def doubt(line: int, message: str) -> None:
+        warnings.warn(f"{source}, line {line}: {message}", PdlyapWarning, stacklevel=2)
+
+    lines = read_lines(file.read())
+    banner = find_banner(lines)
+    return read_delimited(lines, name, doubt) if banner is None else read_market(lines[banner:])
