@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from pdlyap.cli import console, signals
 from pdlyap.cli.arguments import parse
-from pdlyap.cli.petsc_options import check_options_files
 from pdlyap.parallel import job
 from pdlyap.parallel.startup import split_arguments, start_petsc
 
@@ -14,16 +13,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code. It takes over this process's signals and output."""
     own, petsc = split_arguments(sys.argv[1:] if argv is None else argv)
     try:
-        arguments = parse(own, petsc)
+        arguments = parse(own)
         if arguments.checkpoint:
             signals.listen()
         results = console.reserve_stdout() if arguments.json else sys.stdout
-        check_options_files(petsc)
-        with signals.kept_from_petsc():
-            start_petsc(petsc)
-        from pdlyap.cli.commands import execute
-
+        start_petsc(petsc)
         with console.messages(job.is_first(), arguments.quiet):
+            from pdlyap.cli.commands import execute
+
             report = execute(arguments)
         if job.is_first():
             console.print_result(report.as_json() if arguments.json else report.as_text(), results)

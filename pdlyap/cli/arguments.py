@@ -51,8 +51,8 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
-def parse(own: Sequence[str], petsc: Sequence[str] = ()) -> argparse.Namespace:
-    """The program's own arguments, with PETSc's beside them as `petsc`."""
+def parse(own: Sequence[str]) -> argparse.Namespace:
+    """Read the program's own arguments, from which PETSc's have been taken out."""
     parser = _Parser(
         prog="pdlyap",
         description="The delay Lyapunov equation of E x' = A0 x + sum A_k x(t - tau_k) + B u, "
@@ -60,7 +60,7 @@ def parse(own: Sequence[str], petsc: Sequence[str] = ()) -> argparse.Namespace:
         epilog=_epilog([samples[0] for samples in _SAMPLES.values()]),
     )
     parser.add_argument("--version", action="version", version=f"pdlyap {__version__}")
-    parser.set_defaults(petsc=list(petsc), checkpoint=None, output=None, plot=None)
+    parser.set_defaults(checkpoint=None, output=None, plot=None)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary, add_flags in (
         ("solve", "solve the equation for U(t)", _solve),

@@ -65,10 +65,12 @@ class FileCheckpoint(Checkpoint):
         }
 
     def offer(self, method: str, state: Callable[[], State | None]) -> None:
-        views = self._context.comm.allgather((signals.received(), time.monotonic() >= self._due))
-        stop, is_due = max(number for number, _ in views), views[0][1]
-        if not (stop or is_due):
+        views = self._context.comm.allgather((signals.take(), time.monotonic() >= self._due))
+        if not any(received or is_due for received, is_due in views):
             return
+        stop = max(
+            (number for received, _ in views for number in received & signals.STOP), default=0
+        )
         arrays = state()
         if method not in self._methods:
             self._methods.append(method)

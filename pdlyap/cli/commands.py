@@ -8,17 +8,29 @@ import numpy as np
 
 from pdlyap.cli.info import describe_installation
 from pdlyap.cli.inputs import check_outputs, load_problem
-from pdlyap.cli.petsc_options import warn_of_misspelt
 from pdlyap.cli.report import Report, counted
 from pdlyap.errors import InputError
 from pdlyap.matrices import Array, as_count, as_tolerance
 from pdlyap.parallel.context import Context, open_context
 from pdlyap.parallel.memory import stated_limit
+from pdlyap.parallel.options import warn_of_unused
 from pdlyap.parallel.placement import warn_of_bad_launch
+from pdlyap.parallel.runtime import PETSc
 from pdlyap.system import DelaySystem, longest_delay
 
 _LARGEST_PRINTED = 6
 _SINGULAR_VALUES_PRINTED = 30
+
+# PETSc reads these only as it shuts down, so until then they look unused.
+_READ_AT_EXIT = {
+    "citations",
+    "get_total_flops",
+    "log_view",
+    "malloc_view",
+    "mpidump",
+    "options_left",
+    "options_view",
+}
 
 _VERDICTS = {
     "stable": (True, "stable"),
@@ -35,7 +47,7 @@ def execute(arguments: Namespace) -> Report:
         stated_limit(context)  # checks the option, and marks it as used
         context.on_root(lambda: check_outputs(arguments))
         _COMMANDS[arguments.command](context, arguments, report)
-        warn_of_misspelt()
+        warn_of_unused([name for name in PETSc.Options().getAll() if name not in _READ_AT_EXIT])
     for key in ("output", "plot"):
         if path := getattr(arguments, key):
             report.add(key, path, **{key: path})

@@ -6,7 +6,6 @@ from itertools import combinations, product
 from typing import Any
 
 from pdlyap import examples
-from pdlyap.cli.petsc_options import options_files
 from pdlyap.errors import InputError
 from pdlyap.matrices import Matrix, as_count
 from pdlyap.parallel.context import Context, together
@@ -52,8 +51,7 @@ def check_outputs(arguments: Namespace) -> None:
         return
     from pdlyap.files.archive import check_writable
 
-    inputs = _input_files(arguments) + options_files(arguments.petsc)
-    for (flag, path), source in product(outputs.items(), inputs):
+    for (flag, path), source in product(outputs.items(), _input_files(arguments)):
         if _is_same_file(path, source):
             raise InputError(f"{flag} {path} would overwrite the input {source}")
     for first, second in combinations(outputs, 2):
@@ -110,6 +108,6 @@ def _is_same_file(first: str, second: str) -> bool:
 
 def _no_system(arguments: Namespace) -> str:
     message = "no system: give a FILE, --example NAME, or --A0 FILE"
-    if any(map(os.path.isfile, arguments.petsc)) or len(arguments.A1 or ()) > 1:
-        return f"{message}. A FILE after an option is taken as that option's value, so put it first"
+    if len(arguments.A1 or ()) > 1:
+        return f"{message}. A FILE after --A1 is taken as one more matrix, so put it first"
     return message

@@ -1,34 +1,23 @@
-"""The signals that ask a run to save its progress and stop."""
+"""The signals that ask a run to save its progress."""
 
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import deque
 
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+STOP = {signal.SIGTERM, signal.SIGUSR1}
 
-_received: list[int] = []
+_pending: deque[int] = deque()
 
 
 def listen() -> None:
-    """From now on only record a stop signal, for the checkpoint to act on between two steps."""
-    for number in _STOP_SIGNALS:
-        signal.signal(number, lambda number, _: _received.append(number))
+    """From now on only record these signals, for the checkpoint to act on between two steps.
 
-
-def received() -> int:
-    """The first stop signal that reached this process, or 0."""
-    return _received[0] if _received else 0
-
-
-@contextmanager
-def kept_from_petsc() -> Iterator[None]:
-    """Take back the signals that PETSc, as it starts, would report as a crash.
-
-    It does so even for a closed pipe, and for a hang-up under nohup.
+    SIGCONT is among them because Open MPI sends it a second before SIGTERM, and SIGKILL a second
+    after: saving on it doubles the time there is.
     """
-    numbers = (*_STOP_SIGNALS, signal.SIGHUP, signal.SIGPIPE, signal.SIGURG)
-    handlers = {number: signal.getsignal(number) for number in numbers}
-    yield
-    for number, handler in handlers.items():
-        if handler is not None:
-            signal.signal(number, handler)
+    for number in (*STOP, signal.SIGCONT):
+        signal.signal(number, lambda number, _: _pending.append(number))
+
+
+def take() -> set[int]:
+    """The signals that have reached this process since the last call."""
+    return {_pending.popleft() for _ in range(len(_pending))}
