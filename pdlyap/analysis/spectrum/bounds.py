@@ -1,0 +1,210 @@
+"""How high, and how far to the right, the roots can lie."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from pdlyap.analysis.spectrum import certificates
+from pdlyap.analysis.spectrum.characteristic import Characteristic
+from pdlyap.dense.factor import factorize
+from pdlyap.matrices import Array, norm_bound, to_dense
+
+# A bound of up to this many radians in the system's own time is not worth a factorisation.
+_CHEAP_TURNS = 100
+# The sizes up to which an eigendecomposition of A0 is the first resort, and the last.
+_MODAL_FIRST, _MODAL_LAST = 300, 2000
+
+
+class Bounds:
+    """Each bound is tightened by dearer tests only while it is too large to be useful."""
+
+    def __init__(self, M: Characteristic) -> None:
+        self._M = M
+        self._random = np.random.default_rng(0)
+        self._unit_mass = certificates.has_unit_mass(M)
+
+    @cached_property
+    def time_scale(self) -> float:
+        """The longest delay or the slowest time constant, whichever is longer."""
+        M = self._M
+        try:
+            factors = M.factor(0.0)
+            slowest = self._spectral_radius(lambda x: factors.solve(M.slope(0.0, x)), 6)
+        except np.linalg.LinAlgError:
+            slowest = np.inf
+        if not slowest * M.rate < 1e13:  # zero is a root, and says nothing about the others
+            slowest = 1e3 / M.rate
+        return max(M.tau, min(slowest, 1e6 * M.tau) if M.tau * M.rate > 1 else slowest, 1 / M.rate)
+
+    @cached_property
+    def rightmost(self) -> float:
+        """A positive number that no root's real part exceeds."""
+        M, least = self._M, 1 / self.time_scale
+        bound = max(self._radius(0.0), least)
+        if self._unit_mass:
+            symmetric = (M.A0 + M.A0.T) / 2
+            diagonal = symmetric.diagonal()
+            drift = (abs(symmetric) @ np.ones(M.n) - abs(diagonal) + diagonal).max()
+            bound = _least(lambda s: s > drift + M.strengths @ M.weights(s), least, bound)
+        if self._is_dear(bound) and self._definite_mass:
+            bound = _least(lambda s: self._half_plane_is_free(s, 1.0), least, bound, 2.0)
+        if self._modes_pay(bound):
+            bound = _least(lambda s: self._modes.excludes(s, 0.0), least, bound)
+        return bound
+
+    def frequency(self, level: float) -> float:
+        """A number that |Im λ| does not exceed for any root with Re λ ≥ level."""
+        M, least = self._M, 1 / self.time_scale
+        bound = self._radius(level)
+        if self._unit_mass:
+            bound = min(bound, self._skewness + M.strengths @ M.weights(level))
+        if M.n > _MODAL_FIRST and self._is_dear(bound) and self._definite_mass:
+            bound = self._sector_bound(level, bound)
+        if self._modes_pay(bound):
+            bound = _least(lambda omega: self._modes.excludes(level, omega), least, bound)
+        return float(bound)
+
+    def _is_dear(self, bound: float) -> bool:
+        return bound * self.time_scale > _CHEAP_TURNS
+
+    def _modes_pay(self, bound: float) -> bool:
+        n, turns = self._M.n, bound * self.time_scale
+        if n <= _MODAL_FIRST:
+            return turns > 20
+        return n <= _MODAL_LAST and turns > max(_CHEAP_TURNS, n / 2)
+
+    def _radius(self, level: float) -> float:
+        """A bound on |λ| for Re λ ≥ level; an estimate with a margin unless E is diagonal."""
+        M, weights = self._M, self._M.weights(level)
+        if not self._unit_mass:
+            mass = factorize(M.E)
+
+            def radius(z: Array) -> float:
+                return self._spectral_radius(lambda x: mass.solve(M.A0 @ x + M.delayed(z, x)), 24)
+
+            return 1.5 * max(radius(z) for z in self._phases(weights))
+        # Perron's root of |A0| + Σ|A_k| exp(−level τ_k), from above. Unlike a norm, it does not
+        # suffer from the scales of positions and velocities.
+        v, bound = np.ones(M.n), np.inf
+        for _ in range(20):
+            image = M.sizes.A0 @ v + M.sizes.delayed(weights, v)
+            bound = min(bound, (image / v).max())
+            v = np.sqrt(v * image)
+            v = v / (v.max() or 1.0) + 1e-30
+        return float(bound)
+
+    def _sector_bound(self, level: float, bound: float) -> float:
+        """Tighten `bound` for a system whose field of values lies in a sector, as diffusion's does."""
+        least, normal = 4 / self.time_scale, np.exp(0.25j * np.pi)
+
+        def frees_quadrant(omega: float, delayed: bool = True) -> bool:
+            return self._half_plane_is_free(level + 1j * omega, normal, delayed)
+
+        smooth = 2 * _least(lambda omega: frees_quadrant(omega, False), least, bound, 2.0)
+        if smooth >= bound:
+            return bound
+        if not self._unit_mass or self._skewness > smooth:
+            bound = _least(frees_quadrant, smooth / 2, bound, 2.0)
+        # Above `smooth` the delay-free resolvent has no pole nearby, so that a few samples show
+        # where the loop gain stays below 1. A root needs a gain of 1.
+        ratio = 2.0
+        while bound > 1.1 * smooth and bound * self.time_scale > 20:
+            trial = max(bound / ratio, smooth)
+            gain = self._loop_gain(level + 1j * trial)
+            if gain < 0.7:
+                bound, ratio = trial, 4.0 if gain < 0.2 else 2.0
+            elif ratio > 2:
+                ratio = 2.0
+            else:
+                break
+        return bound
+
+    def _loop_gain(self, s: complex) -> float:
+        """The spectral radius of (sE − A0)⁻¹ Σ_k z_k A_k, at worst over |z_k| = |exp(−sτ_k)|."""
+        M = self._M
+        free = M.factor(s, 0 * M.taus)
+
+        def gain(z: Array) -> float:
+            return self._spectral_radius(lambda x: free.solve(M.delayed(z, x)), 6)
+
+        weights = M.weights(s.real)
+        return (
+            sum(gain(z) for z in np.diag(weights))
+            if len(weights) < 2
+            else (1.3 * max(gain(z) for z in self._phases(weights)))
+        )
+
+    def _phases(self, weights: Array) -> list[Array]:
+        angles = self._random.uniform(0, 2 * np.pi, (4 * len(weights), len(weights)))
+        return [weights, -weights, *(weights * np.exp(1j * angles))]
+
+    def _spectral_radius(self, apply: Callable[[Array], Array], steps: int) -> float:
+        """An estimate by the power method, from the mean growth in the later steps."""
+        x, growth = self._random.standard_normal(self._M.n), []
+        for _ in range(steps):
+            x = apply(x)
+            growth.append(abs(x).max())
+            if not 0 < growth[-1] < np.inf:
+                return 0.0 if growth[-1] == 0 else np.inf
+            x = x / growth[-1]
+        return float(np.exp(np.log(growth[steps // 3 :]).mean()))
+
+    def _half_plane_is_free(self, point: complex, normal: complex, delayed: bool = True) -> bool:
+        delays = delayed * certificates.delay_sizes(self._M, point.real)
+        return certificates.half_plane_is_free(self._M, point, normal, delays)
+
+    @cached_property
+    def _skewness(self) -> float:
+        return norm_bound(self._M.A0 - self._M.A0.T) / 2
+
+    @cached_property
+    def _definite_mass(self) -> bool:
+        return certificates.has_definite_mass(self._M)
+
+    @cached_property
+    def _modes(self) -> "_Modes":
+        return _Modes(self._M)
+
+
+class _Modes:
+    """M in the eigenvectors of (A0, E), or in its Schur vectors where those are nearly parallel."""
+
+    def __init__(self, M: Characteristic) -> None:
+        A, E = to_dense(M.A0), to_dense(M.E)
+        balanced, scales = linalg.matrix_balance(np.linalg.solve(E, A), permute=False)
+        basis = linalg.eig(balanced)[1]
+        if not np.linalg.cond(basis, 1) < 1e8:
+            basis = linalg.schur(balanced, output="complex")[1]
+        basis = scales @ basis
+        to_modes = factorize(E @ basis)
+        free, reads = to_modes.solve(A @ basis), M.reads @ basis
+        self._poles = free.diagonal()
+        self._coupling = abs(free - np.diag(self._poles))
+        self._delayed = [abs(to_modes.solve(to_dense(L)) @ reads) for L in M.feeds]
+        self._weights = M.weights
+
+    def excludes(self, level: float, frequency: float) -> bool:
+        """Whether M(s) is an H-matrix, and so regular, for all Re s ≥ level, Im s ≥ frequency."""
+        gaps = np.maximum([level - self._poles.real, frequency - self._poles.imag], 0)
+        distances = np.hypot(*gaps)
+        if not distances.all():
+            return False
+        terms = zip(self._weights(level), self._delayed, strict=True)
+        coupling = sum((weight * A for weight, A in terms), self._coupling) / distances[:, None]
+        try:
+            v = np.linalg.solve(np.eye(len(distances)) - coupling, np.ones(len(distances)))
+        except np.linalg.LinAlgError:
+            return False
+        return bool((v > 0).all() and (coupling @ v < v).all())
+
+
+def _least(holds: Callable[[float], bool], low: float, high: float, ratio: float = 1.1) -> float:
+    """Within `ratio`, the least number from `low` for which `holds`, or else `high`."""
+    if high <= low or holds(low):
+        return min(low, high)
+    while high > ratio * low:
+        middle = np.sqrt(low) * np.sqrt(high)
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return float(high)

@@ -1,0 +1,170 @@
+"""Search ever larger regions, until the bounds say that no root further right can be left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdlyap.analysis.spectrum.bounds import Bounds
+from pdlyap.analysis.spectrum.characteristic import Characteristic
+from pdlyap.analysis.spectrum.newton import Root, refine
+from pdlyap.analysis.spectrum.survey import Region, Survey, Surveyor
+from pdlyap.parallel.context import Context
+from pdlyap.parallel.tasks import spread
+
+# exp(−sτ) spans too many digits for one polynomial, so the plane is searched in vertical strips.
+_STRIP_WIDTH = 4.0  # in units of 1/τ
+_MOST_STRIPS = 24
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Roots by falling real part, and what is known about those that are not among them."""
+
+    roots: list[Root]
+    # No root in the closed right half-plane was overlooked.
+    is_decisive: bool
+    # Why a root to the right of the last one may be missing, or None.
+    gap: str | None
+
+
+class Search:
+    """The rightmost roots of M. Collective."""
+
+    def __init__(self, context: Context, M: Characteristic) -> None:
+        self._context, self._M, self._bounds = context, M, Bounds(M)
+        self._time_scale, self._rightmost, self._highest = context.on_root(
+            lambda: (self._bounds.time_scale, self._bounds.rightmost, self._bounds.frequency(0.0))
+        )
+        self._surveyor = Surveyor(context, M, self._time_scale)
+        self._roots: list[Root] = []
+        self._is_decisive = False
+
+    def decays(self) -> bool:
+        """Whether stability shows without computing a root. False means unknown."""
+        reach = max(self._highest, 4 / self._time_scale)
+        return self._surveyor.decays(Region(0.0, 0.0, self._rightmost, reach))
+
+    def run(self, count: int, verdict_only: bool = False) -> Findings:
+        M = self._M
+        count = count if M.signals else min(count, M.n)
+        gap: str | None = f"the search ended at the real part {self._edge(_MOST_STRIPS):.3g}"
+        for strip in range(_MOST_STRIPS):
+            problem = self._search_strip(strip, count, verdict_only)
+            if problem or self._level(count) >= self._edge(strip + 1) or verdict_only:
+                gap = problem
+                break
+        return Findings(self._roots[:count], self._is_decisive, gap)
+
+    def _search_strip(self, strip: int, count: int, verdict_only: bool) -> str | None:
+        """Find those of the `count` rightmost roots that lie in a strip, or say why not."""
+        M, scale = self._M, self._time_scale
+        shift, edge = self._edge(strip), self._edge(strip + 1)
+        right = shift if strip else self._rightmost
+        reach = 20 / (M.tau if strip or scale < 10 * M.tau else scale)
+        if not strip:
+            reach = max(reach, min(1.1 * self._highest, 150 / scale))
+        while True:
+            depth = min(reach / 5, shift - edge)
+            region = Region(shift - depth, shift, right, reach)
+            above = sum(root.value.real > right for root in self._roots)
+            survey = self._surveyor.survey(region, count - above, verdict_only)
+            previous = self._level(count)
+            failed = self._refine(survey, count)
+            covered = survey.region
+            if failed is not None and failed.real >= self._level(count):
+                self._is_decisive &= failed.real < 0
+                return f"Newton's method failed on the estimate {failed:.6g}"
+            if not strip and survey.is_decisive and covered.reach >= self._highest:
+                self._is_decisive = True
+            if verdict_only and (self._is_decisive or self._level(1) >= 0):
+                return None
+            if survey.gap:
+                return survey.gap
+            level = max(self._level(count), edge)
+            needed = np.inf
+            if covered.reach == np.inf:
+                return None
+            if level >= covered.left:
+                needed = self._frequency(level)
+                if needed <= covered.reach:
+                    self._is_decisive |= level < 0
+                    return None
+            goal = min(needed, self._highest) if verdict_only else needed
+            following = min(max(1.02 * goal, 1.3 * reach), 4 * reach)
+            if needed < np.inf and needed * scale <= 150:
+                following = max(following, 1.02 * needed)
+            is_settled = self._is_decisive and np.isclose(previous, level, rtol=1e-6, atol=0)
+            hopeless = is_settled and not self._affords(region, needed)
+            if hopeless or not self._affords(region, following):
+                return (
+                    f"frequencies up to {covered.reach:.3g} were searched, and roots with a real "
+                    f"part above {level:.3g} may lie as high as {self._frequency(level):.3g}"
+                )
+            reach = following
+
+    def _refine(self, survey: Survey, count: int) -> complex | None:
+        """Add the best guesses to the roots. Returns the rightmost guess that led to none."""
+        M = self._M
+        guesses = [guess for guess in survey.guesses if guess[0].imag >= 0]
+        guesses.sort(key=lambda guess: -guess[0].real)
+        # A little beyond the count, since guesses may be out of order by their errors.
+        values = np.array([value for value, _ in guesses], complex)
+        real_parts = np.repeat(values.real, 1 + (values.imag > 0))
+        cut = max(
+            real_parts[count - 1] if len(real_parts) >= count else -np.inf, self._level(count)
+        )
+        errors = 1e-5 * (abs(values.real) + 1 / self._time_scale)
+        guesses = [
+            guesses[i] for i in np.flatnonzero(values.real + errors >= cut)[: 2 * count + 20]
+        ]
+        results = spread(
+            self._context.comm, lambda g: refine(M, *g) or refine(M, *_nudged(*g)), guesses
+        )
+        failed, close, strays = None, [], []
+        for (guess, _), root in zip(guesses, results, strict=True):
+            if root is None:
+                failed = guess if failed is None else failed
+                continue
+            trusted = 1e-2 * min(abs(guess) + 1 / self._time_scale, survey.region.reach)
+            if abs(root.value.imag) <= root.doubt:
+                root = Root(complex(root.value.real), root.residual, root.doubt)
+            found = [root, root.conjugate()] if guess.imag or root.value.imag else [root]
+            if abs(root.value - guess) <= trusted + root.doubt:
+                close += found
+            else:
+                strays.append(found if root.value.imag else [root])
+        for found in (close, *strays):
+            self._roots = _union(self._roots, found)
+        return failed
+
+    def _level(self, count: int) -> float:
+        """The real part of the last of the `count` rightmost roots so far."""
+        return self._roots[count - 1].value.real if len(self._roots) >= count else -np.inf
+
+    def _edge(self, strip: int) -> float:
+        if not strip:
+            return 0.0
+        return -strip * _STRIP_WIDTH / self._M.tau if self._M.tau else -np.inf
+
+    def _frequency(self, level: float) -> float:
+        return self._context.on_root(lambda: self._bounds.frequency(max(level, -1e300)))
+
+    def _affords(self, region: Region, reach: float) -> bool:
+        return self._surveyor.affords(Region(region.left, region.shift, region.right, reach))
+
+
+def _nudged(guess: complex, x: np.ndarray) -> tuple[complex, np.ndarray]:
+    """Off the real axis, where two real guesses may stand for a nearly double complex pair."""
+    return guess + 1e-6j * abs(guess), x
+
+
+def _union(known: list[Root], found: list[Root]) -> list[Root]:
+    """Both lists in one, each root as often as in the list that has it more often."""
+    unmatched, added = list(known), []
+    for root in found:
+        twins = [other for other in unmatched if root.coincides(other)]
+        if twins:
+            unmatched.remove(min(twins, key=lambda other: abs(other.value - root.value)))
+        else:
+            added.append(root)
+    return sorted(known + added, key=lambda root: (-root.value.real, -root.value.imag))

@@ -1,0 +1,172 @@
+"""Estimate the rightmost roots in one region: densely where that is cheap, and else by SLEPc."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdlyap.analysis.spectrum.characteristic import Characteristic
+from pdlyap.analysis.spectrum.dominant import Dominant
+from pdlyap.analysis.spectrum.flow import Flow
+from pdlyap.analysis.spectrum.generator import Generator, Guess, history_nodes
+from pdlyap.errors import InputError
+from pdlyap.parallel.context import Context
+from pdlyap.parallel.eigen import is_tuned
+from pdlyap.parallel.memory import available_memory
+from pdlyap.parallel.tasks import spread
+
+# Costs are rough seconds, counted from sizes so that every rank and every run decides alike.
+_CHEAP, _BUDGET = 0.3, 60.0
+# The half-height of one dense window, in units of 1/τ.
+_WINDOW = 50.0
+_MOST_NODES = 1000
+
+
+@dataclass(frozen=True)
+class Region:
+    """left ≤ Re s ≤ right and |Im s| ≤ reach, discretised about the real point `shift`."""
+
+    left: float
+    shift: float
+    right: float
+    reach: float
+
+    @property
+    def radius(self) -> float:
+        """How far from the shift exp(−sτ) must be accurate. To the right it fades by itself."""
+        return float(np.hypot(self.reach, self.shift - self.left))
+
+    def holds(self, s: complex) -> bool:
+        """With a rim, so that the error of a guess cannot put its root outside."""
+        rim = 0.02 * (self.shift - self.left)
+        right = self.right + max(rim, 0.02 * (self.right - self.shift))
+        return self.left - rim <= s.real <= right and abs(s.imag) <= 1.001 * self.reach
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Guesses that include the rightmost roots of `region`, unless `gap` says why they may not."""
+
+    region: Region
+    guesses: list[Guess]
+    # Whether they include at least all those in the right half-plane.
+    is_decisive: bool = True
+    gap: str | None = None
+
+
+class Surveyor:
+    """Every call is collective."""
+
+    def __init__(self, context: Context, M: Characteristic, time_scale: float) -> None:
+        self._context, self._M, self._time_scale = context, M, time_scale
+        self._method = context.options.choice("roots_method", ("auto", "dense", "eps"))
+        if self._method == "auto" and is_tuned(context):
+            self._method = "eps"
+        effort = context.options.number("roots_effort", 1.0)
+        if effort <= 0:
+            raise InputError(f"-{context.options.prefix}roots_effort must be positive")
+        self._budget = _BUDGET * effort
+        self._memory = available_memory(context)
+
+    def affords(self, region: Region) -> bool:
+        dense, krylov = self._costs(region)
+        return min(dense, krylov) <= self._budget
+
+    def decays(self, region: Region) -> bool:
+        """Whether the solution operator quickly shows that the region holds no root."""
+        dense, krylov = self._costs(region)
+        if dense <= max(_CHEAP, krylov) or krylov > self._budget:
+            return False
+        return self._dominant(region).is_clear(0.0, cycles=6)
+
+    def survey(self, region: Region, count: int, verdict_only: bool) -> Survey:
+        dense, krylov = self._costs(region)
+        if min(dense, krylov) == np.inf:
+            return Survey(region, [], False, "the discretised system does not fit in memory")
+        if dense <= max(_CHEAP, krylov):
+            return self._dense(region)
+        survey = self._krylov(region, count, verdict_only, min(dense, self._budget))
+        return self._dense(region) if survey.gap and dense <= self._budget else survey
+
+    def _costs(self, region: Region) -> tuple[float, float]:
+        """Of the dense method, and of the Krylov method if it goes well; inf where ruled out."""
+        M, dense, krylov = self._M, np.inf, np.inf
+        if not region.reach * M.tau < 1e9:
+            return dense, krylov
+        windows, height = self._windows(region)
+        size = M.n + M.signals * history_nodes(M, np.hypot(height, region.shift - region.left))
+        if self._method != "eps" and 100 * size**2 < self._memory:
+            dense = (3 * windows - 2) * (1.5e-9 * size**3 + 5e-7 * size**2)
+        nodes = history_nodes(M, region.radius)
+        size = M.n + M.signals * nodes
+        fits = 1000 * size / self._context.comm.size + 50 * size < self._memory
+        if self._method != "dense" and fits and nodes <= _MOST_NODES:
+            steps = 1 + region.reach * self._horizon(region) / 7
+            step = 2e-4 + 5e-7 * M.n + 1e-10 * nodes**2 * M.signals
+            krylov = 60 * (steps * step + 1e-7 * size) + 3e-9 * nodes**3
+        return dense, krylov
+
+    def _windows(self, region: Region) -> tuple[int, float]:
+        """How many windows, centred at 0, 2ih, 4ih and so on, and their half-height h."""
+        windows = int(np.ceil((region.reach * self._M.tau / _WINDOW + 1) / 2))
+        return windows, region.reach / (2 * windows - 1)
+
+    def _dense(self, region: Region) -> Survey:
+        M = self._M
+        if not M.signals:
+            everything = self._context.on_root(lambda: Generator(M, 0.0).all_guesses(0.0))
+            return Survey(Region(-np.inf, 0.0, np.inf, np.inf), everything)
+        windows, height = self._windows(region)
+        radius = np.hypot(height, region.shift - region.left)
+        pole = 1.37 * np.sqrt(height) * np.sqrt(max(height, region.right - region.shift))
+
+        def window(index: int) -> list[Guess]:
+            centre = region.shift + 2j * height * index if index else region.shift
+            guesses = Generator(M.shifted(centre), 1.05 * radius).all_guesses(pole)
+            near = [(s + centre, x) for s, x in guesses if abs(s.imag) <= 1.05 * height]
+            return [(s, x.copy()) for s, x in near if s.imag >= 0 and region.holds(s)]
+
+        found = spread(self._context.comm, window, range(windows))
+        seams = [_seam(found[k], (2 * k + 1) * height, 0.04 * height) for k in range(windows - 1)]
+        shares = zip(found, [-1.0, *seams], [*seams, np.inf], strict=True)
+        return Survey(
+            region, [g for all_, low, high in shares for g in all_ if low < g[0].imag <= high]
+        )
+
+    def _krylov(self, region: Region, count: int, verdict_only: bool, budget: float) -> Survey:
+        dominant, shift = self._dominant(region), region.shift
+        wanted = count + 2
+        while True:
+            gained = dominant.extend(wanted)
+            guesses = [(s + shift, x) for s, x in dominant.guesses() if region.holds(s + shift)]
+            real_parts = sorted((s.real for s, _ in guesses), reverse=True)
+            level = real_parts[count - 1] if len(real_parts) >= count else region.left
+            if verdict_only and (real_parts and real_parts[0] > 0 or dominant.is_clear(0.0)):
+                return Survey(region, guesses, not real_parts or real_parts[0] <= 0)
+            if not verdict_only and dominant.is_clear(level - shift, strict=False):
+                is_far = level < -6 * dominant.rate_error
+                return Survey(region, guesses, is_far or dominant.is_clear(0.0))
+            if dominant.spent > budget or (not gained and self._context.options.has("eps_max_it")):
+                gap = "the eigensolver could not tell apart roots with nearly equal real parts"
+                return Survey(region, guesses, not shift and dominant.is_clear(0.0), gap)
+            dominant.lengthen(dominant.horizon * (4 if gained < wanted else 2))
+            wanted = max(count + 2 - len(guesses), 4)
+
+    def _dominant(self, region: Region) -> Dominant:
+        generator = Generator(self._M.shifted(region.shift), region.radius)
+        radius = np.hypot(
+            region.reach, max(region.right - region.shift, region.shift - region.left)
+        )
+        flow = Flow(self._context, generator, float(radius))
+        return Dominant(self._context, flow, self._horizon(region))
+
+    def _horizon(self, region: Region) -> float:
+        """The time that one application of the solution operator covers at first."""
+        return max(self._M.tau, min(self._time_scale, 70 / region.reach))
+
+
+def _seam(guesses: list[Guess], middle: float, width: float) -> float:
+    """A frequency near `middle` at which two windows can meet without sharing a root."""
+    nearby = [s.imag for s, _ in guesses if abs(s.imag - middle) < width]
+    fences = np.sort([middle - width, *nearby, middle + width])
+    widest = np.diff(fences).argmax()
+    return float(fences[widest] + fences[widest + 1]) / 2

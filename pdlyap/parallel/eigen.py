@@ -1,0 +1,93 @@
+"""A SLEPc EPS around a shell operator written in NumPy."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from pdlyap.matrices import Array
+from pdlyap.parallel.context import Context
+from pdlyap.parallel.options import petsc_errors_as_input
+from pdlyap.parallel.runtime import PETSc
+from pdlyap.parallel.shared import as_vec
+from pdlyap.parallel.startup import start_slepc
+
+_RESTARTS = 8
+
+
+class Operator(Protocol):
+    def apply(self, v: Array) -> Array:
+        """This rank's entries of the image, from its entries of v. Collective."""
+
+    def describe(self) -> str:
+        """One line for -eps_view."""
+
+
+def is_tuned(context: Context) -> bool:
+    """Whether the user has set any option of the EPS."""
+    return any(
+        name.startswith(f"{context.options.prefix}eps_") for name in PETSc.Options().getAll()
+    )
+
+
+def largest_eigenvectors(
+    context: Context, operator: Operator, start: Array, count: int
+) -> list[Array]:
+    """This rank's entries of the real and imaginary parts of the eigenvectors that converge.
+
+    Asks Krylov-Schur for the `count` largest eigenvalues, unless the options say otherwise.
+    Collective.
+    """
+    SLEPc = start_slepc()
+    with _solver(context, operator, start.size) as (eps, mat), as_vec(context.comm, start) as first:
+        size = mat.getSize()[0]
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        eps.setTolerances(1e-9, _RESTARTS)
+        if context.options.has("eps_nev"):
+            count = int(context.options.number("eps_nev", count))
+        if context.options.has("eps_ncv"):
+            count = min(count, int(context.options.number("eps_ncv", 0)) - 2)
+        count = max(min(count, size), 1)
+        eps.setDimensions(count, min(2 * count + 16, size))
+        context.options.configure(eps)
+        eps.setInitialSpace(first)
+        with petsc_errors_as_input():
+            eps.setUp()
+        eps.solve()
+        parts, vectors = mat.createVecs(), []
+        for index in range(eps.getConverged()):
+            value = eps.getEigenpair(index, *parts)
+            if value.imag >= 0:
+                vectors += [part.array_r.copy() for part in parts[: 1 + (value.imag > 0)]]
+        for part in parts:
+            part.destroy()
+        return vectors
+
+
+@contextmanager
+def _solver(context: Context, operator: Operator, length: int) -> Iterator[tuple[Any, Any]]:
+    sizes = (length, None)
+    mat = PETSc.Mat().createPython((sizes, sizes), _Shell(operator), comm=context.comm)
+    eps = start_slepc().EPS().create(context.comm)
+    try:
+        mat.setUp()
+        eps.setOperators(mat)
+        yield eps, mat
+    finally:
+        eps.destroy()
+        mat.destroy()
+
+
+class _Shell:
+    """The context of a Mat of PETSc's python type."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        with y as entries:
+            entries[...] = self._operator.apply(x.array_r)
+
+    def view(self, _: Any, viewer: Any) -> None:
+        if viewer.getType() == "ascii":
+            viewer.printfASCII(f"  {self._operator.describe()}\n")
