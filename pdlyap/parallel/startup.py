@@ -93,8 +93,9 @@ def _require_options_files(world: Any, arguments: Sequence[str]) -> None:
     paths = [path for option, path in pairwise(words) if option == "-options_file"]
     # PETSc itself resolves quotes, ~ and ${VARIABLE}.
     plain = [path for path in paths if not re.search(r"""["'~$]""", path)]
-    for path in world.bcast([path for path in plain if not os.access(path, os.R_OK)]):
-        raise InputError(f"cannot read the options file {path}")
+    unreadable = [path for path in plain if os.path.isdir(path) or not os.access(path, os.R_OK)]
+    if unreadable := world.bcast(unreadable):
+        raise InputError(f"cannot read the options file {unreadable[0]}")
 
 
 def _warn_of_dropped_options(PETSc: Any, arguments: Sequence[str]) -> None:
