@@ -15,8 +15,9 @@ Matrix: TypeAlias = Any  # a two-dimensional Array or a SciPy csr_array
 
 EPS = float(np.finfo(float).eps)
 
-# Above this share of nonzeros BLAS beats a sparse product.
+# Above this share of nonzeros, or below this many entries, BLAS beats a sparse product.
 _SPARSE_DENSITY = 0.05
+_TINY = 32**2
 
 
 def as_matrix(value: Any, name: str, vector: str = "refuse") -> Matrix:
@@ -100,7 +101,8 @@ def to_dense(matrix: Matrix) -> Array:
 def best_format(matrix: Matrix) -> Matrix:
     """Return `matrix` as sparse or dense by its share of nonzeros, however it came."""
     nonzeros = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
-    if nonzeros <= _SPARSE_DENSITY * matrix.shape[0] * matrix.shape[1]:
+    entries = matrix.shape[0] * matrix.shape[1]
+    if entries > _TINY and nonzeros <= _SPARSE_DENSITY * entries:
         return sparse.csr_array(matrix)
     return to_dense(matrix)
 
@@ -119,6 +121,13 @@ def norm_bound(matrix: Matrix) -> float:
     """An upper bound on the 2-norm that costs one pass: sqrt(‖·‖₁ ‖·‖∞)."""
     sizes = abs(matrix)
     return float(np.sqrt(sizes.sum(axis=0).max()) * np.sqrt(sizes.sum(axis=1).max()))
+
+
+def relative(error: float, scale: float) -> float:
+    """error / scale, where 0/0 is 0 and anything else undefined is infinite, so fails a check."""
+    if error == 0:
+        return 0.0
+    return float(error / scale) if error < np.inf and 0 < scale < np.inf else np.inf
 
 
 def fingerprint(*parts: Matrix | float | None) -> str:

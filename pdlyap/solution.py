@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from pdlyap.errors import InputError
-from pdlyap.matrices import EPS, Array, as_number
+from pdlyap.matrices import EPS, Array, as_number, to_dense
 from pdlyap.parallel.context import Context, together
 from pdlyap.parallel.rows import Rows
 from pdlyap.parallel.threads import fair_blas_threads
+from pdlyap.system import fitted
 
 FORMAT_VERSION = 1
 
@@ -41,6 +42,12 @@ class Solution(ABC):
     def mat(self, t: float) -> Any:
         """U(t) as a distributed PETSc dense Mat, which the caller owns and destroys."""
         return self._rows.new_mat(self._block(t))
+
+    def apply(self, t: float, X: Any) -> Array:
+        """U(t) X on every rank, for a vector or a matrix X, without gathering U(t)."""
+        columns = to_dense(fitted(X, "X", self.n, None))
+        result = self._rows.allgather(self._block(t) @ columns)
+        return result.ravel() if np.ndim(X) == 1 else result
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .npz, .mat or .h5 file from which `load_solution` gives U(t) at any t."""

@@ -12,6 +12,8 @@ from pdlyap.matrices import EPS, Array, Matrix, best_format
 class Factors(ABC):
     """The LU factors of a square matrix M, real or complex."""
 
+    nbytes: int
+
     def __init__(self, matrix: Matrix) -> None:
         self._matrix = matrix
 
@@ -49,6 +51,7 @@ class _SparseFactors(Factors):
             self._lu = splu(columns)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
+        self.nbytes = 2 * self._lu.nnz * (columns.dtype.itemsize + 4)
 
     def _solve(self, right_side: Array, transposed: bool) -> Array:
         return self._lu.solve(right_side, "T" if transposed else "N")
@@ -61,6 +64,7 @@ class _DenseFactors(Factors):
         self._lu, self._pivots, zero_pivot = getrf(matrix)
         if zero_pivot:
             raise np.linalg.LinAlgError("the matrix is exactly singular")
+        self.nbytes = 2 * self._lu.nbytes
 
     def _solve(self, right_side: Array, transposed: bool) -> Array:
         if not right_side.size:

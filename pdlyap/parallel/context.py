@@ -40,6 +40,12 @@ class Context:
     comm: Any
     options: Options
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    silent: bool = False
+
+    def aside(self, prefix: str, comm: Any = None) -> "Context":
+        """For an inner solve: options under a further prefix, no progress and no checkpoint."""
+        options = Options(self.options.prefix + prefix)
+        return Context(self.comm if comm is None else comm, options, silent=True)
 
     def on_root(self, work: Callable[[], Result]) -> Result:
         """Run `work` on rank 0 alone, and return its result or raise its error on every rank."""
@@ -53,12 +59,12 @@ class Context:
 
     def note(self, message: str) -> None:
         """Log a line of progress, from rank 0."""
-        if self.comm.rank == 0:
+        if self.comm.rank == 0 and not self.silent:
             _log.info(message)
 
     def progress(self, stage: str, step: int, residual: float, target: float) -> None:
         """Log one step of an iteration that drives `residual` from about 1 down to `target`."""
-        if self.comm.rank == 0:
+        if self.comm.rank == 0 and not self.silent:
             figures = {"progress": (stage, step, residual, target)}
             _log.info("%s: step %d, residual %.2e", stage, step, residual, extra=figures)
 

@@ -21,10 +21,13 @@ class Options:
     def has(self, name: str) -> bool:
         return bool(self._database.hasName(self.prefix + name))
 
+    def text(self, name: str, default: str = "") -> str:
+        return self._database.getString(self.prefix + name, default)
+
     def number(self, name: str, default: float) -> float:
         if not self.has(name):
             return default
-        text = self._database.getString(self.prefix + name, "")
+        text = self.text(name)
         try:
             if np.isfinite(float(text)):
                 return float(text)
@@ -34,7 +37,7 @@ class Options:
 
     def choice(self, name: str, choices: Sequence[str]) -> str:
         """One of `choices`, of which the first is the default."""
-        text = self._database.getString(self.prefix + name, choices[0])
+        text = self.text(name, choices[0])
         if text not in choices:
             raise InputError(f"-{self.prefix}{name} takes one of {', '.join(choices)}: {text!r}")
         return text

@@ -80,7 +80,7 @@ class Rows:
             self.comm.Gatherv(
                 [np.asfortranarray(block), self.count, row], [packed, self.counts, row]
             )
-        return self._unpack(packed) if is_root else None
+        return self._assemble(packed) if is_root else None
 
     def allgather(self, block: Array) -> Array:
         """The whole matrix on every rank."""
@@ -88,7 +88,7 @@ class Rows:
         with _row_type(packed) as row:
             ours = [np.asfortranarray(block), self.count, row]
             self.comm.Allgatherv(ours, [packed, self.counts, row])
-        return self._unpack(packed)
+        return self._assemble(packed)
 
     def scatter(self, whole: Array | None, block: Array) -> None:
         """Overwrite each rank's `block` with its rows of the matrix that rank 0 has."""
@@ -104,6 +104,14 @@ class Rows:
         entries = block.ravel(order="K")
         return float(np.sqrt(self.sum(float(entries @ entries))))
 
+    def pack(self, stack: Array, columns: int) -> Array | None:
+        """Gather flattened blocks, one a row of `stack`, as [X_0 X_1 …] on rank 0."""
+        return self.gather(self.view(stack.reshape(-1), len(stack) * columns))
+
+    def unpack(self, packed: Array, count: int) -> Array:
+        """Undo `pack`, given its `count` matrices on every rank."""
+        return self.local(packed).T.reshape(count, packed.shape[1] // count * self.count)
+
     def sum(self, part: Any) -> Any:
         """The sum over the ranks of a number or an array, the same to the last bit on each."""
         return self.comm.bcast(self.comm.reduce(part, op=MPI.SUM))
@@ -117,7 +125,7 @@ class Rows:
         mat.assemble()
         return mat
 
-    def _unpack(self, packed: Array) -> Array:
+    def _assemble(self, packed: Array) -> Array:
         whole = np.empty_like(packed, order="F")
         for part in self.parts:
             whole[part] = _as_block(packed[part])

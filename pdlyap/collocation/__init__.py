@@ -1,0 +1,1 @@
+"""Collocation: integrates forwards only, so it suits stiff systems and several delays."""

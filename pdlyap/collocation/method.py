@@ -1,0 +1,203 @@
+"""Solve on finer and finer meshes, until two in a row give the same U."""
+
+import math
+
+import numpy as np
+
+from pdlyap.collocation.adapt import MOST_COUPLING_ELEMENTS, REACH, MeshDesigner
+from pdlyap.collocation.estimate import Sketch
+from pdlyap.collocation.feedback import factor_feedback
+from pdlyap.collocation.mesh import Mesh
+from pdlyap.collocation.operator import CollocationOperator
+from pdlyap.collocation.radau import RadauStepper
+from pdlyap.collocation.solution import CollocationSolution
+from pdlyap.equation import Equation
+from pdlyap.errors import ConvergenceError
+from pdlyap.matrices import EPS, Array, relative
+from pdlyap.parallel.krylov import LONGEST_RESTART, Krylov, Step
+from pdlyap.parallel.memory import require_memory
+from pdlyap.parallel.shared import as_vec, require_indexable
+
+_FIRST_TOLERANCE = 1e-2
+_MOST_MESHES = 14
+_LEAST_RESTART, _WORK_VECTORS = 3, 5
+_WORK_BLOCKS, _WHOLE_MATRICES, _ROOT_MATRICES, _STAGE_BLOCKS = 10, 2, 6, 50
+# Bytes of Krylov basis a rank tries first. A good guess seldom needs more, and PETSc takes ten
+# vectors at a time.
+_MODEST_BASIS = 1.2e9
+_ADVICE = "use more hosts, a larger rtol, or the method lowrank if the system is sparse"
+
+
+class Collocation:
+    """One solve by collocation. Every call is collective."""
+
+    def __init__(self, equation: Equation, rtol: float) -> None:
+        self._equation, self._context, self._rtol = equation, equation.context, rtol
+        rows, terms = equation.rows, equation.terms
+        self._block_bytes = 8.0 * equation.n * max(rows.counts)
+        whole = 8.0 * equation.n**2
+        each = (_WORK_BLOCKS + _WORK_VECTORS + _LEAST_RESTART) * self._block_bytes
+        spare = self._require(each + _WHOLE_MATRICES * whole, _ROOT_MATRICES * whole)
+        lyapunov = equation.lyapunov
+        delays = [tau for tau, _ in terms]
+        self._designer = MeshDesigner(
+            equation.tau, delays, lyapunov.eigenvalues, lyapunov.coupling, rtol
+        )
+        # With several delays, a reduced history needs elements that the coupling cannot outrun.
+        is_tame = lyapunov.coupling * equation.tau <= REACH * MOST_COUPLING_ELEMENTS
+        may_reduce = is_tame or delays == [equation.tau]
+        self._feedback = self._context.on_root(
+            lambda: factor_feedback(equation.n, terms, may_reduce)
+        )
+        self._stepper = RadauStepper(equation.A0, memory=0.3 * spare)
+        self._undelayed = lyapunov.solve(-equation.W)
+        self._history = [1.0]
+
+    def solve(self) -> CollocationSolution:
+        rows, rtol = self._equation.rows, self._rtol
+        operator, x, tolerance = self._start()
+        previous, errors, is_check = None, [math.inf], False
+        for _ in range(_MOST_MESHES):
+            failure = self._iterate(operator, x, tolerance)
+            solution, defect = self._finish(operator, x)
+            sketch = Sketch(rows, *solution._sketch())
+            change = math.inf if previous is None else sketch.distance(previous)
+            solution.residual = max(defect, sketch.truncation, change)
+            self._context.note(
+                f"collocation: {len(operator.mesh.nodes)} nodes, defect {defect:.1e}, "
+                f"truncation {sketch.truncation:.1e}, change {change:.1e}"
+            )
+            if is_check and solution.residual <= rtol:
+                return solution
+            has_stalled = len(errors) > 4 and solution.residual > 0.5 * errors[-3]
+            errors.append(solution.residual)
+            is_last = len(errors) > _MOST_MESHES or not math.isfinite(sketch.size)
+            if has_stalled or is_last or (failure and defect > max(rtol, tolerance)):
+                break
+            del solution
+            is_check = tolerance < rtol
+            tolerance = tolerance / 10 if is_check else max(tolerance / 1e4, 0.5 * rtol)
+            mesh = self._designer.finer(operator.mesh, sketch.coefficients, tolerance, is_check)
+            operator, x = self._carry_over(operator, x, mesh)
+            previous = sketch
+        raise ConvergenceError(
+            f"collocation reached a residual of {solution.residual:.1e}, not the {rtol:g} asked "
+            f"for: {self._cause(failure, rows.norm(x))}",
+            solution,
+            self._history,
+        )
+
+    def _start(self) -> tuple[CollocationOperator, Array, float]:
+        saved = self._context.checkpoint.restore("collocation")
+        if saved is None:
+            operator = self._operator(self._designer.first())
+            return operator, np.zeros(operator.length), max(_FIRST_TOLERANCE, 0.5 * self._rtol)
+        operator = self._operator(
+            Mesh(saved["breaks"].ravel(), saved["stages"].ravel().astype(int))
+        )
+        x = np.zeros(operator.length)
+        U0, M = operator.parts(x)
+        U0[...] = self._equation.rows.local(saved["U0"])
+        if saved["M"].shape[0] == self._feedback.rank:
+            M[...] = operator.narrow_rows.unpack(saved["M"], len(M))
+        self._history = saved["history"].ravel().tolist()
+        return operator, x, float(saved["tolerance"].item())
+
+    def _operator(self, mesh: Mesh) -> CollocationOperator:
+        operator = CollocationOperator(self._equation, self._feedback, mesh, self._stepper)
+        entries = self._equation.n**2 + len(mesh.nodes) * self._feedback.rank**2
+        require_indexable(entries, "use a larger rtol or the method lowrank")
+        rank, ranks = self._feedback.rank, self._context.comm.size
+        self._vector_bytes = 8.0 * self._context.comm.allreduce(operator.length) / ranks
+        sweep = (_STAGE_BLOCKS + len(mesh.nodes) / 2) * self._block_bytes * rank / self._equation.n
+        spare = self._require((_WORK_VECTORS + _LEAST_RESTART) * self._vector_bytes + sweep, 0)
+        self._longest_restart = int(
+            min(LONGEST_RESTART, _LEAST_RESTART + 0.7 * spare / self._vector_bytes)
+        )
+        return operator
+
+    def _carry_over(
+        self, old: CollocationOperator, old_x: Array, mesh: Mesh
+    ) -> tuple[CollocationOperator, Array]:
+        new = self._operator(mesh)
+        x = np.empty(new.length)
+        (old_U0, old_M), (U0, M) = old.parts(old_x), new.parts(x)
+        U0[...] = old_U0
+        old_M /= old.scales
+        old.mesh.transfer(old_M, mesh, M)
+        M *= new.scales
+        return new, x
+
+    def _iterate(self, operator: CollocationOperator, x: Array, tolerance: float) -> str | None:
+        """Drive x to the fixed point, well within `tolerance`. Returns why not, if it fails."""
+        context, rows = self._context, self._equation.rows
+        b = np.zeros(operator.length)
+        operator.parts(b)[0][...] = self._undelayed
+        size, scale = rows.norm(x), self._scale(x)
+        target = max(0.03 * tolerance * scale, 10 * EPS * size)
+
+        def monitor(step: Step) -> None:
+            self._history.append(step.residual / scale)
+            context.progress("collocation", len(self._history) - 1, self._history[-1], self._rtol)
+            context.checkpoint.offer("collocation", lambda: state(step))
+
+        def state(step: Step) -> dict[str, Array] | None:
+            U0, M = operator.parts(step.iterate())
+            whole, packed = rows.gather(U0), operator.narrow_rows.pack(M, self._feedback.rank)
+            if whole is None or packed is None:
+                return None
+            mesh, history = operator.mesh, np.array(self._history)
+            progress = {"tolerance": np.array([tolerance]), "history": history}
+            return {
+                "U0": whole,
+                "M": packed,
+                "breaks": mesh.breaks,
+                "stages": mesh.stages,
+            } | progress
+
+        modest = max(_LEAST_RESTART, int(_MODEST_BASIS / self._vector_bytes))
+        attempts: list[tuple[int, int | None]] = [(self._longest_restart, None)]
+        if modest < self._longest_restart and not context.options.has("ksp_max_it"):
+            attempts.insert(0, (modest, max(modest, 12)))
+        with as_vec(context.comm, b) as b_vec, as_vec(context.comm, x) as x_vec:
+            for restart, most_iterations in attempts:
+                with Krylov(context, operator, operator.length, restart) as krylov:
+                    failure = krylov.solve(b_vec, x_vec, target, monitor, most_iterations, True)
+                if not failure:
+                    break
+        return failure
+
+    def _finish(self, operator: CollocationOperator, x: Array) -> tuple[CollocationSolution, float]:
+        """Replace x by Φ(x), and return that solution and the relative size of the step."""
+        rows = self._equation.rows
+        step = np.empty_like(x)
+        behind = np.empty((len(operator.mesh.nodes), rows.count * self._feedback.rank))
+        operator.apply(x, step, behind)
+        operator.parts(step)[0][...] -= self._undelayed
+        x -= step
+        solution = CollocationSolution(
+            rows, self._feedback, operator.mesh, self._stepper, operator.parts(x)[0], behind
+        )
+        solution.history, solution.iterations = self._history, len(self._history) - 1
+        return solution, relative(rows.norm(step), self._scale(x))
+
+    def _scale(self, x: Array) -> float:
+        """What a residual is measured against. A large x must not excuse a large residual."""
+        rows = self._equation.rows
+        return min(rows.norm(self._undelayed), rows.norm(x) or math.inf)
+
+    def _require(self, each: float, root_extra: float) -> float:
+        task = f"collocation at n = {self._equation.n}"
+        return require_memory(self._context, each, root_extra, task, _ADVICE)
+
+    def _cause(self, failure: str | None, size: float) -> str:
+        equation = self._equation
+        growth = equation.tau * float(equation.lyapunov.eigenvalues.real.max())
+        amplification = relative(size, equation.rows.norm(self._undelayed))
+        if growth > 0.5 * math.log(self._rtol / EPS):
+            return f"A0 is so unstable that errors grow by exp({growth:.3g}) over the delay"
+        if amplification > 1e-3 * self._rtol / EPS:
+            return f"the equation is nearly singular, and amplifies errors by {amplification:.0e}"
+        if failure:
+            return f"{failure}; the equation may be nearly singular, or a -ksp_ option unsuitable"
+        return "rounding, or a loose -ksp_ tolerance, limits the accuracy; a larger rtol may pass"

@@ -1,0 +1,106 @@
+"""The triangular Lyapunov equation, by recursion onto matrix products."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg.lapack import dtrsyl
+
+from pdlyap.dense.schur import DiagonalBlock, SchurForm
+from pdlyap.matrices import Array
+
+Blocks = Sequence[DiagonalBlock]
+
+
+class TriangularLyapunov:
+    """Solves (T − σI)ᵀ Y + Y (T − σI) = R for symmetric R, with T from a Schur form.
+
+    The solution is unique if no two eigenvalues of T − σI sum to zero.
+    """
+
+    def __init__(self, form: SchurForm, shift: float = 0.0) -> None:
+        self._T = form.T
+        self._shift = shift
+        self._blocks = form.blocks
+        eigenvalues = form.eigenvalues - shift
+        self._partner = np.arange(len(eigenvalues)) + np.sign(eigenvalues.imag).astype(int)
+        decoupled = [block.span for block in form.blocks if block.decoupled]
+        self._weights = {
+            (rows.start, columns.start): [
+                np.asfortranarray(weight)
+                for weight in _inverse_weights(eigenvalues[rows], eigenvalues[columns])
+            ]
+            for i, rows in enumerate(decoupled)
+            for columns in decoupled[i:]
+        }
+
+    def solve_in_place(self, R: Array) -> None:
+        self._lyapunov(R, self._blocks)
+
+    def _lyapunov(self, Y: Array, blocks: Blocks) -> None:
+        if len(blocks) == 1:
+            self._leaf(Y, blocks[0], blocks[0])
+            return
+        first, second, a, b = _split(blocks)
+        coupling = self._T[a, b]
+        self._lyapunov(Y, first)
+        Y[a, b] -= (coupling.T @ Y[a, a].T).T
+        self._sylvester(Y, first, second)
+        Y[b, a] = Y[a, b].T
+        update = Y[a, b].T @ coupling
+        Y[b, b] -= update + update.T
+        self._lyapunov(Y, second)
+
+    def _sylvester(self, Y: Array, rows: Blocks, columns: Blocks) -> None:
+        if len(rows) == len(columns) == 1:
+            self._leaf(Y, rows[0], columns[0])
+        elif len(rows) > len(columns):
+            first, second, a, b = _split(rows)
+            self._sylvester(Y, first, columns)
+            Y[b, _span(columns)] -= (Y[a, _span(columns)].T @ self._T[a, b]).T
+            self._sylvester(Y, second, columns)
+        else:
+            first, second, a, b = _split(columns)
+            self._sylvester(Y, rows, first)
+            Y[_span(rows), b] -= (self._T[a, b].T @ Y[_span(rows), a].T).T
+            self._sylvester(Y, rows, second)
+
+    def _leaf(self, Y: Array, row_block: DiagonalBlock, column_block: DiagonalBlock) -> None:
+        rows, columns = row_block.span, column_block.span
+        R = Y[rows, columns]
+        weights = self._weights.get((rows.start, columns.start))
+        if weights is None:
+            solution, scale, _ = dtrsyl(self._shifted(rows), self._shifted(columns), R, trana="T")
+            R[...] = solution / scale
+        elif len(weights) == 1:
+            R *= weights[0]
+        else:
+            down, across = self._partner[rows] - rows.start, self._partner[columns] - columns.start
+            swapped = R.T.take(down, axis=1).T
+            mixed = weights[2] * R + weights[3] * swapped
+            R[...] = weights[0] * R + weights[1] * swapped + mixed.T[across].T
+
+    def _shifted(self, span: slice) -> Array:
+        block = self._T[span, span]
+        return block - self._shift * np.eye(len(block))
+
+
+def _inverse_weights(left: Array, right: Array) -> list[Array]:
+    """Between decoupled blocks, Y_ij is a weighted sum of R_ij and its three partner entries.
+
+    The weights apply to R as it is, with its rows swapped within each conjugate pair, and then
+    to both of those before the columns are swapped.
+    """
+    if not (left.imag.any() or right.imag.any()):
+        return [1 / np.add.outer(left.real, right.real)]
+    same, crossed = 0.5 / np.add.outer(left, right), 0.5 / np.add.outer(left, right.conj())
+    total, difference = same + crossed, same - crossed
+    return [total.real, -total.imag, difference.imag, difference.real]
+
+
+def _span(blocks: Blocks) -> slice:
+    return slice(blocks[0].span.start, blocks[-1].span.stop)
+
+
+def _split(blocks: Blocks) -> tuple[Blocks, Blocks, slice, slice]:
+    first, second = blocks[: len(blocks) // 2], blocks[len(blocks) // 2 :]
+    return first, second, _span(first), _span(second)

@@ -1,0 +1,62 @@
+"""Products X A with a fixed A, sparse or dense, on column-major X."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import daxpy, dgemm
+
+from pdlyap.matrices import Array, Matrix, best_format
+
+try:
+    # The kernel behind `@`. Called directly it adds in place, which saves two passes over memory.
+    from scipy.sparse._sparsetools import csr_matvecs
+except ImportError:
+    csr_matvecs = None
+
+
+class RightFactor:
+    """A matrix A, stored in the way that makes X A fastest."""
+
+    def __init__(self, A: Matrix) -> None:
+        self.shape = A.shape
+        A = best_format(A)
+        self.is_sparse = sparse.issparse(A)
+        self._transposed = sparse.csr_array(A.T) if self.is_sparse else np.ascontiguousarray(A).T
+
+    def times(self, X: Array) -> Array:
+        out = np.zeros((*X.shape[:-2], self.shape[1], X.shape[-2])).swapaxes(-1, -2)
+        self.add(X, out)
+        return out
+
+    def add(self, X: Array, out: Array, scale: float = 1.0) -> None:
+        """out += scale · X A, for a column-major `out`. X and `out` may be stacks of blocks."""
+        At = self._transposed
+        if not X.size:
+            return
+        if X.ndim == 3 and not self.is_sparse:
+            out += scale * (At @ X.swapaxes(1, 2)).swapaxes(1, 2)
+        elif X.ndim == 3:
+            for block, target in zip(X, out, strict=True):
+                self.add(block, target, scale)
+        elif not self.is_sparse:
+            dgemm(scale, X, At, 1.0, out, trans_b=True, overwrite_c=True)
+        elif csr_matvecs is None:
+            out += scale * (At @ X.T).T
+        else:
+            entries = scale * At.data
+            csr_matvecs(*At.shape, len(X), At.indptr, At.indices, entries, flat(X), flat(out))
+
+
+def flat(block: Array) -> Array:
+    """The memory of a column-major block, or of a stack of them, as a vector."""
+    return block.swapaxes(-1, -2).reshape(-1)
+
+
+def add_scaled(out: Array, scale: float, X: Array) -> None:
+    """out += scale · X for column-major blocks, in one pass and with no temporary."""
+    if X.size:
+        daxpy(flat(X), flat(out), a=scale)
+
+
+def product(X: Array, A: Array) -> Array:
+    """X A, column-major."""
+    return (A.T @ X.T).T

@@ -1,0 +1,73 @@
+"""Choose between the two methods that compute all of U, and turn to the other if one fails."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pdlyap.collocation.method import Collocation
+from pdlyap.collocation.solution import CollocationSolution
+from pdlyap.equation import Equation, explicit_equation
+from pdlyap.errors import ConvergenceError
+from pdlyap.matrices import EPS, Matrix
+from pdlyap.parallel.context import Context
+from pdlyap.shooting.method import Shooting
+from pdlyap.shooting.solution import ShootingSolution
+from pdlyap.solution import Solution
+from pdlyap.system import DelaySystem
+
+
+def solve_fullrank(
+    context: Context, system: DelaySystem, W: Matrix | None, method: str, rtol: float
+) -> Solution:
+    """Solve by "shooting", "collocation" or "auto". Collective."""
+    return solve_equation(explicit_equation(context, system, W), method, rtol)
+
+
+def solve_equation(equation: Equation, method: str, rtol: float) -> Solution:
+    failures: list[ConvergenceError] = []
+    # Overflow is one of the ways in which a method fails its check.
+    with np.errstate(all="ignore"):
+        reason, attempts = _plan(equation, method, rtol)
+        for attempt in attempts:
+            equation.context.note(reason)
+            try:
+                solution = attempt()
+            except ConvergenceError as error:
+                failures.append(error.with_traceback(None))
+                reason = f"the first choice failed its check ({error})"
+            else:
+                solution.reason, solution.rtol = reason, rtol
+                return solution
+    best = min(failures, key=lambda error: getattr(error.iterate, "residual", math.inf))
+    raise ConvergenceError("; then ".join(map(str, failures)), best.iterate, best.history)
+
+
+def restore_fullrank(context: Context, contents: Mapping[str, Any]) -> Solution:
+    kind = {"shooting": ShootingSolution, "collocation": CollocationSolution}[contents["method"]]
+    return kind._restore(context, contents)
+
+
+def _plan(equation: Equation, method: str, rtol: float) -> tuple[str, list[Callable[[], Solution]]]:
+    """Why the first method is tried, and the methods to try in turn."""
+
+    def collocate() -> Solution:
+        return Collocation(equation, rtol).solve()
+
+    if method == "collocation":
+        return "collocation was asked for", [collocate]
+    if method == "auto" and not Shooting.applies(equation):
+        return "collocation, as the system has several delays", [collocate]
+    shooting = Shooting(equation)
+
+    def shoot() -> Solution:
+        return shooting.solve(rtol)
+
+    if method == "shooting":
+        return "shooting was asked for", [shoot]
+    stiffness = f"τ·max|Re λ(A0)| ≈ {shooting.stiffness:.3g}"
+    if shooting.stiffness <= max(1.0, math.log(0.01 * rtol / EPS)):
+        return f"shooting, as the system is not stiff ({stiffness})", [shoot, collocate]
+    second = [shoot] if shooting.may_succeed else []
+    return f"collocation, as the system is stiff ({stiffness})", [collocate, *second]

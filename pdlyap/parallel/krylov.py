@@ -1,0 +1,174 @@
+"""A PETSc KSP around a shell operator and a shell preconditioner written in NumPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from pdlyap.matrices import Array
+from pdlyap.parallel.context import Context
+from pdlyap.parallel.options import petsc_errors_as_input
+from pdlyap.parallel.runtime import PETSc
+
+LONGEST_RESTART = 400
+_MOST_ITERATIONS = 1200
+_RIGHT_PRECONDITIONED = ("gmres", "lgmres", "dgmres", "bcgs", "bcgsl", "tfqmr", "cgs")
+_ORTHOGONALISATION_OPTIONS = (
+    "ksp_gmres_classicalgramschmidt",
+    "ksp_gmres_modifiedgramschmidt",
+    "ksp_gmres_cgs_refinement_type",
+    "ksp_orthogonalization",
+    "ksp_orthogonalization_cgs_refinement_type",
+)
+
+
+class LinearMap(Protocol):
+    def apply(self, x: Array, y: Array) -> None:
+        """Overwrite y with the image of x. Both are this rank's entries. Collective."""
+
+    def describe(self) -> str:
+        """One line for -ksp_view."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a monitor learns after each iteration."""
+
+    residual: float
+    # Whether the next action only extends an Arnoldi basis, and so may be inexact.
+    may_relax: bool
+    # Builds this rank's entries of the current iterate, at the cost of a preconditioner solve.
+    iterate: Callable[[], Array]
+
+
+class Krylov:
+    """Right-preconditioned GMRES, unless the options say otherwise. Every call is collective."""
+
+    def __init__(
+        self,
+        context: Context,
+        operator: LinearMap,
+        length: int,
+        restart: int,
+        preconditioner: LinearMap | None = None,
+    ) -> None:
+        self._options = context.options
+        self._monitor: Callable[[Step], None] = lambda step: None
+        self._failure: BaseException | None = None
+        self._iteration = 0
+        sizes = (length, None)
+        self._mat = PETSc.Mat().createPython((sizes, sizes), _Shell(operator), comm=context.comm)
+        self._mat.setUp()
+        self._ksp = PETSc.KSP().create(context.comm)
+        self._ksp.setOperators(self._mat)
+        self._ksp.setType("gmres")
+        self._ksp.setGMRESRestart(restart)
+        self._ksp.setTolerances(rtol=0, atol=0, divtol=1e30, max_it=_MOST_ITERATIONS)
+        self._ksp.pc.setType("none" if preconditioner is None else "python")
+        if preconditioner is not None:
+            self._ksp.pc.setPythonContext(_Shell(preconditioner))
+        self._restart = int(self._options.number("ksp_gmres_restart", restart))
+        self._configure()
+        self._ksp.setMonitor(self._watch)
+
+    def __enter__(self) -> "Krylov":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ksp.destroy()
+        self._mat.destroy()
+
+    def solve(
+        self,
+        b: Any,
+        x: Any,
+        target: float,
+        monitor: Callable[[Step], None],
+        most_iterations: int | None = None,
+        from_guess: bool = False,
+    ) -> str | None:
+        """Drive the residual norm down to `target`. Returns None, or why that did not happen.
+
+        The options -ksp_rtol, -ksp_atol and -ksp_max_it take the place of the arguments.
+        """
+        if not (self._options.has("ksp_rtol") or self._options.has("ksp_atol")):
+            self._set_target(b, target, from_guess)
+        if not self._options.has("ksp_max_it"):
+            self._ksp.setTolerances(max_it=most_iterations or _MOST_ITERATIONS)
+        self._ksp.setInitialGuessNonzero(from_guess)
+        self._monitor, self._iteration = monitor, 0
+        try:
+            self._ksp.solve(b, x)
+        except PETSc.Error as error:
+            # Newer petsc4py wraps what a callback raises.
+            raise self._failure or error.__cause__ or error from None
+        reason = self._ksp.getConvergedReason()
+        if reason > 0:
+            return None
+        names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
+        count = self._ksp.getIterationNumber()
+        return f"{self._ksp.getType()} stopped after {count} iterations ({names[reason]})"
+
+    def _configure(self) -> None:
+        self._options.choice("pc_type", ("python", "none"))
+        # PETSc's unrefined classical Gram-Schmidt can stall near 1e-8.
+        modified: dict[str, str | None] = {"ksp_gmres_modifiedgramschmidt": None}
+        if PETSc.Sys.getVersion() >= (3, 26):
+            modified = {"ksp_orthogonalization": "mgs"}
+        is_chosen = any(map(self._options.has, _ORTHOGONALISATION_OPTIONS))
+        with self._options.defaults({} if is_chosen else modified):
+            self._options.configure(self._ksp)
+        # On the right, the norm that is watched is that of the true residual.
+        supports_right = self._ksp.getType() in _RIGHT_PRECONDITIONED
+        if supports_right and not (
+            self._options.has("ksp_pc_side") or self._options.has("ksp_norm_type")
+        ):
+            self._ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        with petsc_errors_as_input():
+            self._ksp.setUp()
+
+    def _set_target(self, b: Any, target: float, from_guess: bool) -> None:
+        if from_guess:
+            self._ksp.setTolerances(rtol=0, atol=target)
+        else:
+            self._ksp.setTolerances(rtol=min(0.5, target / (b.norm() or 1.0)), atol=0)
+
+    def _watch(self, ksp: Any, iteration: int, residual: float) -> None:
+        # GMRES reports the same iteration again when it restarts.
+        if iteration == self._iteration:
+            return
+        self._iteration = iteration
+        may_relax = (
+            ksp.getType() in ("gmres", "fgmres")
+            and not ksp.getConvergedReason()
+            and iteration % self._restart > 0
+            and iteration < ksp.max_it
+        )
+        try:
+            self._monitor(Step(residual, may_relax, self._current_iterate))
+        except BaseException as error:
+            self._failure = error
+            raise
+
+    def _current_iterate(self) -> Array:
+        vec = self._mat.createVecRight()
+        self._ksp.buildSolution(vec)
+        entries = vec.array_r.copy()
+        vec.destroy()
+        return entries
+
+
+class _Shell:
+    """The context of a Mat or a PC of PETSc's python type."""
+
+    def __init__(self, linear_map: LinearMap) -> None:
+        self._map = linear_map
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        with y as entries:
+            self._map.apply(x.array_r, entries)
+
+    apply = mult
+
+    def view(self, _: Any, viewer: Any) -> None:
+        if viewer.getType() == "ascii":
+            viewer.printfASCII(f"  {self._map.describe()}\n")

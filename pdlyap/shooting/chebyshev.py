@@ -1,0 +1,80 @@
+"""The flow of the shooting ODE as one Chebyshev series on the imaginary axis."""
+
+from itertools import count
+
+import numpy as np
+from scipy.special import jv
+
+from pdlyap.dense.products import add_scaled
+from pdlyap.matrices import EPS, Array
+from pdlyap.shooting.ode import ShootingOde, split
+
+# A term this many times larger than the sum has cost too many digits.
+_CANCELLATION = 300.0
+
+
+class ChebyshevFlow:
+    """exp(tD) = J_0(ρt) P_0 + 2 Σ J_k(ρt) P_k, where P_{k+1} = 2 D P_k / ρ + P_{k−1}.
+
+    D maps a pair (P, ±P) to (Q, ∓Q) with Q = P A0 ± Pᵀ A1, so one matrix carries the recurrence.
+    The series converges for any ρ, and cancels if ρ is too small; then ρ is raised for good.
+    """
+
+    def __init__(self, ode: ShootingOde) -> None:
+        self.ode = ode
+        self.radius = 1.07 * ode.radius
+        self.terms = 0
+
+    def advance(self, Z: Array, time: float, tolerance: float = EPS) -> None:
+        """Move the block of [Z1 Z2] on by `time`, in place. Collective."""
+        Z1, Z2 = split(Z)
+        if self.ode.rows.comm.allreduce(not np.array_equal(Z1, Z2)):
+            parts = [((Z1 + Z2) / 2, 1), ((Z1 - Z2) / 2, -1)]
+            Z.fill(0)
+            for start, sign in parts:
+                even, odd = self._series(start, sign, time, tolerance)
+                Z1 += even + odd
+                Z2 += sign * (even - odd)
+        else:
+            even, odd = self._series(Z1, 1, time, tolerance)
+            np.add(even, odd, out=Z1)
+            np.subtract(even, odd, out=Z2)
+
+    def from_middle(self, X: Array, time: float) -> tuple[Array, Array]:
+        """Z1 and Z2 at `time` from Z1 = Z2 = X, to working precision. Collective."""
+        even, odd = self._series(X, 1, time, EPS)
+        return even + odd, even - odd
+
+    def _series(self, start: Array, sign: int, time: float, tolerance: float) -> list[Array]:
+        """The sums of the even and of the odd terms."""
+        if time == 0:
+            return [start.copy("F"), np.zeros_like(start, order="F")]
+        self.radius = max(self.radius, 1e-3 / abs(time))
+        while (sums := self._attempt(start, sign, time, tolerance)) is None:
+            self.radius *= 1.4
+        return sums
+
+    def _attempt(
+        self, start: Array, sign: int, time: float, tolerance: float
+    ) -> list[Array] | None:
+        norm, z = self.ode.rows.norm, self.radius * time
+        previous, current = np.zeros_like(start, order="F"), start.copy("F")
+        sums = [jv(0, z) * current, previous.copy("F")]
+        total = largest = 0.0
+        last_size = np.inf
+        for k in count(1):
+            self.ode.add(current, current, previous, (2 if k > 1 else 1) / self.radius, sign)
+            previous, current, sign = current, previous, -sign
+            weight = 2 * jv(k, z)
+            add_scaled(sums[k % 2], weight, current)
+            # The weights start to fall at k = z, and a norm costs a pass: look only from there.
+            if k >= abs(z):
+                size = abs(weight) * norm(current)
+                if size > largest or size + last_size <= tolerance * total:
+                    total = float(np.hypot(*map(norm, sums)))
+                largest = max(largest, size)
+                if not size + last_size > tolerance * total:
+                    break
+                last_size = size
+        self.terms = k
+        return None if largest > _CANCELLATION * total else sums

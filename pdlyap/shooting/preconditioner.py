@@ -1,0 +1,58 @@
+"""The T-Sylvester preconditioner: the exact inverse of L_c for a system without a delay."""
+
+import numpy as np
+
+from pdlyap.dense.products import RightFactor, add_scaled
+from pdlyap.matrices import Array, Matrix
+from pdlyap.parallel.context import logged
+from pdlyap.parallel.lyapunov import RootLyapunov
+from pdlyap.shooting.chebyshev import ChebyshevFlow
+
+
+class TSylvesterPreconditioner:
+    """R ↦ T⁻¹(R) exp(τ A / 2), where T(Y) = (Aᵀ + cI) Y + Yᵀ (A − cI).
+
+    With Y = S + K in symmetric and skew parts, T(Y) = R is the Lyapunov equation
+
+        Aᵀ S + S A = sym(R + 2 K A),    K = (R − Rᵀ) / 4c,
+
+    so one Schur form of A serves, and no QZ is needed. K rides through the changes of basis as
+    the skew part of the same matrix.
+    """
+
+    def __init__(
+        self, A: Matrix, lyapunov: RootLyapunov, flow: ChebyshevFlow, tau: float, c: float
+    ) -> None:
+        self._rows = rows = flow.ode.rows
+        self._A, self._lyapunov, self._c = RightFactor(A), lyapunov, c
+        # At the size of K A, rounding in the symmetric part does not swamp K.
+        self._skew_scale = float(abs(lyapunov.eigenvalues - lyapunov.shift).max())
+        with logged("Exponential"):
+            advanced, _ = flow.from_middle(rows.local(lyapunov.V_inverse), tau / 2)
+            self._back_and_advance = rows.allgather(advanced)
+
+    def apply(self, x: Array, y: Array) -> None:
+        rows, lyapunov = self._rows, self._lyapunov
+        R = rows.view(x, rows.size)
+        K = R - rows.transpose(R)
+        K /= 4 * self._c
+        M = R.copy("F")
+        self._A.add(K, M, 2.0)
+        M += rows.transpose(M)
+        add_scaled(M, 2 * self._skew_scale, K)
+        del K
+        M = lyapunov.congruence(M, lyapunov.V, lyapunov.V)
+        S = rows.transpose(M)
+        S += M
+        add_scaled(M, -0.5, S)
+        lyapunov.solve_triangular(S)
+        S *= 0.25
+        add_scaled(S, 0.5 / self._skew_scale, M)
+        del M
+        np.copyto(
+            rows.view(y, rows.size),
+            lyapunov.congruence(S, lyapunov.V_inverse, self._back_and_advance),
+        )
+
+    def describe(self) -> str:
+        return f"T-Sylvester solve on rank 0 by one Schur form, shift {self._lyapunov.shift:.4g}"

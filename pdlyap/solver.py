@@ -1,0 +1,166 @@
+"""Check the input, choose a method, and hand back a solution that has passed its check."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pdlyap.equation import explicit_equation
+from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning
+from pdlyap.fullrank import restore_fullrank
+from pdlyap.matrices import EPS, Array, Matrix, as_tolerance, frobenius_norm, to_dense
+from pdlyap.parallel.context import Context, open_context, together
+from pdlyap.solution import FORMAT_VERSION, Solution
+from pdlyap.system import DelaySystem, fitted, system_fingerprint
+from pdlyap.uniqueness import require_no_zero_root, solve_uniquely
+
+METHODS = ("auto", "shooting", "collocation", "lowrank")
+
+_WEIGHT_RANGE = (1e-100, 1e100)  # squares of U's entries must neither overflow nor vanish
+
+
+def solve(
+    system: DelaySystem,
+    W: Any = None,
+    *,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    comm: Any = None,
+    options: Mapping[str, Any] | None = None,
+    options_prefix: str = "",
+) -> Solution:
+    """Solve the delay Lyapunov equation for U on [−τ, τ], where τ = max τ_k:
+
+        U'(t) = U(t) A0 + Σ_k U(t − τ_k) A_k   (t > 0),      U(−t) = U(t)ᵀ,
+        −W = U(0) A0 + A0ᵀ U(0) + Σ_k (U(τ_k)ᵀ A_k + A_kᵀ U(τ_k)).
+
+    U is unique if no two characteristic roots sum to zero; if some do, SingularError. A mass
+    matrix E is divided out first. W is symmetric, and defaults to CᵀC, or to I without a C.
+
+    `method` is "auto", "shooting", "collocation" or "lowrank". An answer whose residual exceeds
+    `rtol` is never returned: it raises ConvergenceError. `options` are PETSc options, such as
+    {"ksp_type": "bcgs"}, which the command line overrides. Collective on `comm`, an mpi4py or
+    PETSc communicator that is by default the world.
+    """
+    with open_context(comm, options, options_prefix) as context:
+        return solve_in(context, system, W, method, rtol)
+
+
+def solve_in(context: Context, system: DelaySystem, W: Any, method: str, rtol: float) -> Solution:
+    """`solve`, in a context that is already open."""
+    with together(context.comm):
+        if not isinstance(system, DelaySystem):
+            raise InputError(f"system must be a DelaySystem, not {type(system).__name__}")
+        if method not in METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+        rtol = as_tolerance(rtol)
+        W = _weight(system, W)
+        if method == "lowrank" and (W is not None or system.C is None):
+            raise InputError("the method lowrank solves for W = CᵀC: give C, and no W")
+    context.require_same((system_fingerprint(system, W), method, rtol), "systems or settings")
+    solution = _run(context, system, W, method, rtol)
+    if solution.method != "lowrank":
+        _warn_if_unstable(context, solution, W)
+    return solution
+
+
+def load_solution(path: str | os.PathLike[str], *, comm: Any = None) -> Solution:
+    """Read what `Solution.save` wrote, on any number of ranks. Collective on `comm`."""
+    from pdlyap.files.archive import read_archive
+
+    with open_context(comm) as context:
+        with together(context.comm):
+            contents = read_archive(path)
+        if "format_version" not in contents or contents.get("method") not in METHODS[1:]:
+            raise InputError(f"{path} is not a solution that pdlyap saved")
+        if contents["format_version"].item() > FORMAT_VERSION:
+            raise InputError(f"{path} is from a later release of pdlyap; upgrade to read it")
+        try:
+            return _restore(context, contents)
+        except (KeyError, IndexError, ValueError) as error:
+            raise InputError(f"{path} is damaged or incomplete: {error}") from None
+
+
+def _run(
+    context: Context, system: DelaySystem, W: Matrix | None, method: str, rtol: float
+) -> Solution:
+    from pdlyap.lowrank.method import solve_lowrank, suits
+
+    require_no_zero_root(context, system)
+    declined = None
+    if method == "lowrank" or (method == "auto" and W is None and suits(system)):
+        try:
+            solution = solve_lowrank(context, system, rtol)
+        except ConvergenceError as error:
+            if method == "lowrank":
+                raise
+            declined = error
+            context.note(f"turning to a dense method: {error}")
+        else:
+            suited = "lowrank, as the system is large and sparse with few outputs"
+            solution.reason = suited if method == "auto" else "lowrank was asked for"
+            solution.rtol = rtol
+            return solution
+    try:
+        solution = solve_uniquely(explicit_equation(context, system, W), system, method, rtol)
+    except InputError as error:
+        if declined is None:
+            raise
+        message = f"{declined}; and a dense method cannot take over: {error}"
+        raise ConvergenceError(message, declined.iterate, declined.history) from None
+    if declined:
+        solution.reason += f"; lowrank was tried first ({declined})"
+    return solution
+
+
+def _weight(system: DelaySystem, W: Any) -> Matrix | None:
+    if W is not None:
+        W = fitted(W, "W", system.n, system.n)
+        size, asymmetry = frobenius_norm(W), frobenius_norm(W - W.T)
+        if asymmetry > 1000 * EPS * np.sqrt(system.n) * size:
+            raise InputError(f"W must be symmetric, but ‖W − Wᵀ‖/‖W‖ is {asymmetry / size:.1e}")
+        W = (W + W.T) / 2
+    else:
+        root = 1.0 if system.C is None else frobenius_norm(system.C)
+        size = root and float(np.clip(root, 1e-60, 1e60)) ** 2
+    if size and not _WEIGHT_RANGE[0] <= size <= _WEIGHT_RANGE[1]:
+        raise InputError("the norm of W must lie within 1e±100; U is linear in W, so rescale it")
+    return W
+
+
+def _warn_if_unstable(context: Context, solution: Solution, W: Matrix | None) -> None:
+    """A stable system has U(0) ⪰ 0 for every W ⪰ 0."""
+    U0 = solution._rows.gather(solution._block(0.0))
+
+    def is_unstable() -> bool:
+        assert U0 is not None
+        if _is_semidefinite(U0, max(100 * solution.rtol, 1e-6)):
+            return False
+        return W is None or _is_semidefinite(to_dense(W).copy(), 1e-12)
+
+    if context.on_root(is_unstable):
+        message = "the system is unstable: W is semidefinite and U(0) is not, so U is no Gramian"
+        warnings.warn(message, PdlyapWarning, stacklevel=4)
+
+
+def _is_semidefinite(matrix: Array, slack: float) -> bool:
+    """Overwrites `matrix`."""
+    matrix[np.diag_indices_from(matrix)] += slack * np.linalg.norm(matrix) or 1.0
+    return linalg.lapack.dpotrf(matrix, overwrite_a=True, clean=False)[1] == 0
+
+
+def _restore(context: Context, contents: Mapping[str, Any]) -> Solution:
+    if contents["method"] == "lowrank":
+        from pdlyap.lowrank.solution import LowRankSolution
+
+        solution: Solution = LowRankSolution._restore(context, contents)
+    else:
+        solution = restore_fullrank(context, contents)
+    solution.reason = contents["reason"]
+    solution.rtol, solution.residual = (contents[name].item() for name in ("rtol", "residual"))
+    solution.iterations = int(contents["iterations"].item())
+    solution.history = contents["history"].ravel().tolist()
+    return solution
