@@ -1,7 +1,7 @@
 """A checkpoint kept in a file: a NumPy .npz archive, whatever its name.
 
 It holds `checkpoint_version`, the `problem`'s fingerprint, the `settings` of the run, the `methods`
-in the order in which they first saved, and each method's arrays as `<method>.<name>`.
+that have been tried, in order, and the arrays of the last of them as `state.<name>`.
 """
 
 import os
@@ -48,19 +48,24 @@ class FileCheckpoint(Checkpoint):
         self._problem = problem
         self._settings = settings
         self._interval = interval
-        self._methods: list[str] = context.on_root(self._saved_methods)
+        self._state: dict[str, Array] = {}  # on rank 0, until a method has restored it
+        self._methods: list[str] = context.on_root(self._load)
         self._due = time.monotonic() + interval
 
     def restore(self, method: str) -> State | None:
         if method in self._methods[:-1]:
             raise ConvergenceError(f"{method} had already failed before the checkpoint")
+        state, self._state = self._state, {}
         if method not in self._methods:
+            self._methods.append(method)
             return None
-        state: dict[str, Array] = {}
-        shapes = self._context.on_root(lambda: self._load(method, state))
+        comm = self._context.comm
+        shapes = comm.bcast({name: array.shape for name, array in state.items()})
+        if not shapes:
+            return None
         self._context.note(f"resuming {method} from the checkpoint {self._path}")
         return {
-            name: replicate(self._context.comm, _as_rows(state.get(name))).reshape(shape)
+            name: replicate(comm, _as_rows(state.get(name))).reshape(shape)
             for name, shape in shapes.items()
         }
 
@@ -72,10 +77,9 @@ class FileCheckpoint(Checkpoint):
             (number for received, _ in views for number in received & signals.STOP), default=0
         )
         arrays = state()
-        if method not in self._methods:
-            self._methods.append(method)
+        self._methods = [*(other for other in self._methods if other != method), method]
         try:
-            self._context.on_root(lambda: self._save(method, arrays or {}))
+            self._context.on_root(lambda: self._save(arrays or {}))
         except InputError as error:
             if stop:
                 raise
@@ -87,35 +91,31 @@ class FileCheckpoint(Checkpoint):
                 "the same command resumes from it"
             )
 
-    def _saved_methods(self) -> list[str]:
+    def _load(self) -> list[str]:
+        """Keep the state that the file holds, if there is one, and return its methods."""
         if not os.path.exists(self._path) or os.path.getsize(self._path) == 0:
             return []
-        header = self._read(lambda name: "." not in name)
-        if header["checkpoint_version"] > FORMAT_VERSION:
-            raise self._refusal("was written by a newer pdlyap")
-        if header["problem"] != self._problem:
-            raise self._refusal("belongs to another problem: the system or W differs")
-        if header["settings"] != self._settings:
-            raise self._refusal(f"was made with {header['settings']}, not {self._settings}")
-        return header["methods"].tolist()
-
-    def _load(self, method: str, state: dict[str, Array]) -> dict[str, tuple[int, ...]]:
-        saved = self._read(lambda name: name.startswith(f"{method}."))
-        state |= {name.partition(".")[2]: array for name, array in saved.items()}
-        return {name: array.shape for name, array in state.items()}
-
-    def _read(self, wanted: Callable[[str], bool]) -> dict[str, Array]:
         try:
             with open(self._path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-                if "checkpoint_version" in archive:
-                    return {name: archive[name] for name in archive if wanted(name)}
+                if archive["checkpoint_version"] > FORMAT_VERSION:
+                    raise self._refusal("was written by a newer pdlyap")
+                if archive["problem"] != self._problem:
+                    raise self._refusal("belongs to another problem: the system or W differs")
+                if archive["settings"] != self._settings:
+                    raise self._refusal(
+                        f"was made with {archive['settings']}, not {self._settings}"
+                    )
+                names = [name for name in archive if name.startswith("state.")]
+                self._state = {name.removeprefix("state."): archive[name] for name in names}
+                return archive["methods"].tolist()
+        except (InputError, MemoryError):
+            raise
         except PermissionError:
             raise self._refusal("cannot be read") from None
         except Exception:  # each layer of the format has errors of its own
-            pass
-        raise self._refusal("is damaged, or is not a pdlyap checkpoint")
+            raise self._refusal("is damaged, or is not a pdlyap checkpoint") from None
 
-    def _save(self, method: str, state: State) -> None:
+    def _save(self, state: State) -> None:
         with atomic_write(self._path) as temporary, open(temporary, "wb") as file:
             np.savez(
                 file,
@@ -123,7 +123,7 @@ class FileCheckpoint(Checkpoint):
                 problem=self._problem,
                 settings=self._settings,
                 methods=self._methods,
-                **{f"{method}.{name}": array for name, array in state.items()},
+                **{f"state.{name}": array for name, array in state.items()},
             )
 
     def _refusal(self, cause: str) -> InputError:

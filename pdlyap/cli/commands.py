@@ -183,7 +183,8 @@ def _describe(system: DelaySystem, report: Report) -> None:
 
 
 def _add_method(report: Report, method: str, reason: str) -> None:
-    report.add("method", f"{method} ({reason})" if reason else method, method=method, reason=reason)
+    report.add("method", method, method=method)
+    report.add("reason", reason, reason=reason)
 
 
 def _add_stability_check(report: Report, arguments: Namespace) -> None:
