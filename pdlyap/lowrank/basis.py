@@ -1,0 +1,118 @@
+"""The growing basis, and all work on vectors of length n but the shifted solves."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pdlyap.dense.factor import factorize
+from pdlyap.lowrank.projection import Projection
+from pdlyap.matrices import EPS, Array, Matrix, frobenius_norm, to_dense
+from pdlyap.parallel.context import Context, logged, together
+from pdlyap.parallel.memory import require_memory
+from pdlyap.parallel.rows import Rows
+from pdlyap.parallel.tall import coordinates
+from pdlyap.system import DelaySystem
+
+# A new unit vector that lies this close to the basis adds nothing but rounding errors.
+_DEPENDENT = 1e-12
+
+
+class Basis:
+    """The columns Q, whole on every rank, for which V = Eᵀ Q is orthonormal.
+
+    Then (E⁻¹A)ᵀ V = Aᵀ Q, so E is never inverted. Each rank computes on its own rows, and every
+    method is collective.
+    """
+
+    def __init__(self, context: Context, system: DelaySystem) -> None:
+        self.rows = Rows(context.comm, system.n)
+        self.Q = np.empty((system.n, 0))
+        mine = self.rows.mine
+        terms = [(0.0, system.A0), *system.delays]
+        self._context = context
+        self._E = system.E
+        self._delays = np.array([tau for tau, _ in terms])
+        self._transposes = [sparse.csr_array(A.T)[mine] for _, A in terms]
+        self._row_noise = EPS * sum(abs(A).sum(axis=1) for _, A in terms).ravel()[mine]
+        # Testing with Q keeps a dissipative system stable, if E is the usual mass matrix.
+        self._test_with_Q = system.E is not None and _looks_definite(system.E)
+        self._require_room(4 * system.C.shape[0])
+        self.outputs = to_dense(system.C).T
+
+    @property
+    def rank(self) -> int:
+        return self.Q.shape[1]
+
+    def lift(self, vectors: Array) -> Array:
+        """Eᵀ times `vectors`, which turns Q into V. Not collective."""
+        return vectors if self._E is None else self._E.T @ vectors
+
+    def start(self) -> None:
+        """Make V span Cᵀ, so that W has no part outside it."""
+        with together(self.rows.comm):
+            E, outputs = self._E, self.outputs
+            vectors = outputs if E is None else factorize(E).solve(outputs, transposed=True)
+        self.extend(vectors)
+
+    def extend(self, vectors: Array) -> None:
+        """Add what is new in `vectors`, which every rank has."""
+        self._require_room(vectors.shape[1])
+        with logged("LowRankExtend"):
+            rows, mine = self.rows, self.rows.mine
+            vectors = vectors[:, vectors.any(axis=0)]
+            vectors = vectors / abs(vectors).max(axis=0)
+            vectors /= np.linalg.norm(self.lift(vectors), axis=0)
+            for least in (_DEPENDENT, 0.5):
+                if not vectors.size:
+                    return
+                pulled = vectors if self._E is None else self._E @ self.lift(vectors)
+                overlap = rows.sum(self.Q[mine].T @ pulled[mine])
+                vectors = rows.allgather(vectors[mine] - self.Q[mine] @ overlap)
+                sizes, directions = self._svd(
+                    *coordinates(self._context, [self.lift(vectors)[mine]])
+                )
+                vectors = vectors @ (directions[sizes > least].T / sizes[sizes > least])
+            self.Q = np.hstack([self.Q, vectors])
+
+    def project(self) -> Projection:
+        with logged("LowRankProject"):
+            mine = self.rows.mine
+            blocks = [self.lift(self.Q)[mine], self.outputs[mine]]
+            blocks += [transpose @ self.Q for transpose in self._transposes]
+            blocks += [self.Q[mine]] * self._test_with_Q
+            V, outputs, *images = coordinates(self._context, blocks)
+            test = images.pop() if self._test_with_Q else V
+            noise = np.sqrt(self.rows.sum(self._row_noise**2 @ self.Q[mine] ** 2))
+        return Projection(self._delays, V, test, np.array(images), outputs, noise)
+
+    def grade(self, projection: Projection) -> Projection:
+        """Turn the basis so that its columns run from the fastest to the slowest, and project.
+
+        Otherwise each entry of H_0 is as large as ‖A0‖ allows, and rounding blurs the slow modes.
+        """
+        _, directions = self._svd(projection.images[0])
+        self.Q = np.ascontiguousarray(self.rows.allgather(self.Q[self.rows.mine] @ directions.T))
+        return self.project()
+
+    def blur(self, projection: Projection) -> Array:
+        """How far rounding may have moved each diagonal entry of H_0."""
+        V = self.lift(self.Q)[self.rows.mine]
+        return projection.noise * np.sqrt(self.rows.sum((V**4).sum(axis=0))) / 4
+
+    def _require_room(self, more: int) -> None:
+        """Refuse to go on if a projection with `more` columns would not fit in memory."""
+        rank = min(self.rank + more, self.rows.size)
+        width = (len(self._delays) + 2) * rank
+        entries = 2 * self.rows.size * (rank + more) + max(self.rows.counts) * width
+        entries += (4 + len(self.rows.counts)) * min(width, self.rows.size) * width
+        task = f"a low-rank basis of {rank} vectors of length {self.rows.size:,}"
+        require_memory(self._context, 8.0 * entries, 0, task, "use fewer outputs or a larger rtol")
+
+    def _svd(self, matrix: Array) -> tuple[Array, Array]:
+        """The singular values and right vectors, the same to the last bit on every rank."""
+        return self._context.on_root(
+            lambda: linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[1:]
+        )
+
+
+def _looks_definite(E: Matrix) -> bool:
+    return bool((E.diagonal() > 0).all()) and frobenius_norm(E - E.T) <= 1e-10 * frobenius_norm(E)
