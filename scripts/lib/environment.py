@@ -76,12 +76,14 @@ def mend_moved_scripts() -> None:
     """The scripts of an environment name the folder in which it was made."""
     settings = VENV / "pyvenv.cfg"
     made_in = re.search(r"^command = .* -m venv (?:--\S+ )*(.+)$", settings.read_text(), re.M)
-    if made_in and made_in[1] != str(VENV):
-        for script in [*(VENV / "bin").iterdir(), settings]:
-            if script.is_file() and not script.is_symlink():
-                text = script.read_bytes()
-                if b"\0" not in text:
-                    script.write_bytes(text.replace(os.fsencode(made_in[1]), bytes(VENV)))
+    if not made_in or made_in[1] == str(VENV):
+        return
+    for script in [*(VENV / "bin").iterdir(), settings]:
+        if script.is_file() and not script.is_symlink() and b"\0" not in script.read_bytes():
+            text = script.read_bytes().replace(os.fsencode(made_in[1]), bytes(VENV))
+            # A #! line cannot hold a path with a space; pip writes the same detour through sh.
+            detour = rb"""#!/bin/sh\n"exec" "\1" "$0" "$@"\n"""
+            script.write_bytes(re.sub(rb"\A#!(.* .*/bin/python[\d.]*)\n", detour, text))
 
 
 def requirements(extras: list[str]) -> list[str]:
@@ -109,7 +111,10 @@ def install(extras: list[str]) -> None:
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     # The bindings work only with the NumPy that they were built for.
     numpy = f"numpy=={import_module('numpy').__version__}"
-    for arguments in ([*wanted, numpy], ["--no-deps", "--editable", str(CHECKOUT)]):
+    steps = [[*wanted, numpy], ["--no-deps", "--editable", str(CHECKOUT)]]
+    if not (VENV / "bin/ruff").exists():  # a ruff of the linked folders would not find its program
+        steps[:0] = [["--ignore-installed", line] for line in wanted if name_of(line) == "ruff"]
+    for arguments in steps:
         if subprocess.run([*pip, *arguments], stdout=sys.stderr).returncode:
             sys.exit(1)
 
