@@ -1,0 +1,133 @@
+"""Position balancing: a smaller system with the same delays."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pdlyap.analysis.gramians import gramian_factor, without_mass
+from pdlyap.analysis.h2 import check_request, input_reaches_output, measure_h2
+from pdlyap.analysis.quadrature import Quadrature
+from pdlyap.analysis.roots import require_stable
+from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning, UnstableError
+from pdlyap.matrices import EPS, Array, as_count, as_tolerance
+from pdlyap.parallel.context import Context, logged, open_context, together
+from pdlyap.solver import METHODS
+from pdlyap.system import DelaySystem
+
+# The H2 error is measured to this share of itself, or else to rtol of the full system's norm.
+_ERROR_RTOL = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The reduced `system`, and what is known of it.
+
+    `singular_values` are all those of the full system that stand above rounding, falling.
+    `h2_error` is the H2 norm of the difference of the two systems, and None unless the reduced one
+    is `stable`. `h2_norm` is that of the full system.
+    """
+
+    system: DelaySystem
+    singular_values: Array
+    stable: bool
+    h2_error: float | None
+    h2_norm: float
+
+
+def balanced_truncation(
+    system: DelaySystem,
+    order: int | None = None,
+    tol: float | None = None,
+    *,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    check_stability: bool = True,
+    comm: Any = None,
+    options: Mapping[str, Any] | None = None,
+    options_prefix: str = "",
+) -> Reduction:
+    """Keep `order` balanced states, or those whose singular value exceeds `tol`·σ₁. Collective.
+
+    The singular values are the square roots of the eigenvalues of P Q, where Q is the U(0) of the
+    system and P that of its transpose; `method` and `rtol` are those of the two solves. The
+    reduced system has the same delays and no E. Nothing guarantees that it is stable or close, so
+    both are measured. An `order` above the numerical rank gives that rank, and a warning.
+    """
+    with open_context(comm, options, options_prefix) as context:
+        return reduce_in(context, system, order, tol, method, rtol, check_stability)
+
+
+def reduce_in(
+    context: Context,
+    system: DelaySystem,
+    order: int | None,
+    tol: float | None,
+    method: str,
+    rtol: float,
+    check_stability: bool,
+) -> Reduction:
+    """`balanced_truncation` in an open context."""
+    with together(context.comm):
+        if (order is None) == (tol is None):
+            raise InputError("give either the order of the reduced system or tol, and not both")
+        order = None if order is None else as_count(order, "order")
+        tol = None if tol is None else as_tolerance(tol, "tol")
+    choices = order, tol, check_stability
+    rtol = check_request(context, system, "balanced truncation", method, METHODS, rtol, *choices)
+    if order is not None and order > system.n:
+        raise InputError(f"order must not exceed the system's {system.n} states, but is {order}")
+    if check_stability:
+        require_stable(context, system)
+    if not input_reaches_output(system):
+        raise InputError("no input reaches an output, so there is no state to keep")
+
+    left = gramian_factor(context, system, method, rtol)
+    right = gramian_factor(context, _transposed(system), method, rtol)
+    with logged("Balancing"):
+        reduced, values = context.on_root(lambda: _truncate(system, left, right, order, tol))
+    if order is not None and reduced.n < order:
+        _warn(
+            f"the reduced system has order {reduced.n}, not {order}: the other singular values "
+            "are zero, or lost in the error of the Gramians (which a smaller rtol may lower)"
+        )
+    norm = measure_h2(context, system, "auto", rtol, check_stability=False).value
+    try:
+        require_stable(context, reduced)
+    except UnstableError as failure:
+        _warn(f"the reduced system is not stable, so try another order ({failure})")
+        return Reduction(reduced, values, False, None, norm)
+    error, _ = Quadrature(context, system, minus=reduced).integrate(_ERROR_RTOL, rtol * norm)
+    return Reduction(reduced, values, True, error, norm)
+
+
+def _transposed(system: DelaySystem) -> DelaySystem:
+    taus, delayed = [tau for tau, _ in system.delays], [A.T for _, A in system.delays]
+    E = None if system.E is None else system.E.T
+    return DelaySystem(system.A0.T, delayed, taus, B=system.C.T, C=system.B.T, E=E)
+
+
+def _truncate(
+    system: DelaySystem, left: Array, right: Array, order: int | None, tol: float | None
+) -> tuple[DelaySystem, Array]:
+    """The square-root method, from factors of the U(0) of the system and of its transpose."""
+    right = without_mass(system, right)
+    product = left.T @ right
+    if not product.any():
+        raise ConvergenceError("every singular value is lost in the error of the Gramians")
+    U, values, Vt = linalg.svd(product, full_matrices=False, lapack_driver="gesvd")
+    values = values[values > EPS * values[0] * np.sqrt(values.size)]
+    kept = slice(np.count_nonzero(values > tol * values[0]) if tol else order)
+    weights = values[kept] ** -0.5
+    trial = right @ (Vt[: weights.size].T * weights)
+    test = without_mass(system, left @ (U[:, : weights.size] * weights), transposed=True)
+    A0, *delayed = (test.T @ (A @ trial) for A in (system.A0, *(A for _, A in system.delays)))
+    taus = [tau for tau, _ in system.delays]
+    return DelaySystem(A0, delayed, taus, B=test.T @ system.B, C=system.C @ trial), values
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, PdlyapWarning, stacklevel=4)

@@ -1,0 +1,16 @@
+"""Share independent tasks among the ranks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from pdlyap.parallel.context import Result, together
+
+Task = TypeVar("Task")
+
+
+def spread(comm: Any, work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """`[work(task) for task in tasks]` on every rank, each having done its share. Collective."""
+    with together(comm):
+        ours = [work(task) for task in tasks[comm.rank :: comm.size]]
+    shares = comm.allgather(ours)
+    return [shares[index % comm.size][index // comm.size] for index in range(len(tasks))]
