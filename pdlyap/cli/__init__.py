@@ -12,6 +12,7 @@ from pdlyap.parallel.startup import split_arguments, start_petsc
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code. It takes over this process's signals and output."""
     own, petsc = split_arguments(sys.argv[1:] if argv is None else argv)
+    code = 0
     try:
         arguments = parse(own)
         if arguments.checkpoint:
@@ -27,5 +28,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (Exception, KeyboardInterrupt) as error:
         code, message = console.describe(error)
         job.fail(code, message)
-        return code
-    return 0
+    job.finish()
+    return code

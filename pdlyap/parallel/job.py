@@ -1,5 +1,6 @@
 """The whole job that a launcher started. Importing this module starts nothing."""
 
+import gc
 import os
 import sys
 import time
@@ -48,6 +49,17 @@ def fail(code: int, message: str) -> None:
         time.sleep(5 * _SECONDS_TO_AGREE)  # the first one's abort ends this wait
     _print(f"rank {world.rank}: {message}")
     world.Abort(code)
+
+
+def finish() -> None:
+    """Destroy the PETSc objects that an exception kept alive. Collective on the world.
+
+    PETSc would do so after Python has shut down, and crash on those that are written in Python.
+    """
+    PETSc = sys.modules.get("petsc4py.PETSc")
+    if PETSc and PETSc.Sys.isInitialized():
+        gc.collect()
+        PETSc.garbage_cleanup(PETSc.COMM_WORLD)
 
 
 def _world() -> Any:
