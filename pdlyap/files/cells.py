@@ -17,6 +17,7 @@ _COMMENT = re.compile(
 )
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _COMMA_IN_NUMBER = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?|[+-]?\d{1,3},\d{3}\.\d*")
+_LETTER = re.compile(r"[^\W\deEdD]")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # A no-break space before three digits groups thousands, and so does not part two numbers.
 _SPACES = re.compile(r"(?!(?<=\d)[\xa0\u202f\u2009]\d{3}(?!\d))\s+")
@@ -34,7 +35,8 @@ def split_cells(lines: list[Line]) -> tuple[list[Row], str]:
     lines = [line for line in lines if line.text.strip(' \t,;|"')]
     delimiter = declared[1] if declared else _find_delimiter(lines)
     rows = [Row(line.number, _split(line, delimiter)) for line in lines]
-    return [row for row in rows if row.cells], delimiter
+    rows = [row for row in rows if row.cells]
+    return _without_empty_columns(rows) if delimiter == "\t" else rows, delimiter
 
 
 def could_be_one_column(rows: list[Row]) -> bool:
@@ -72,6 +74,12 @@ def with_decimal_points(rows: list[Row], delimiter: str, doubt: Doubt) -> list[R
     return [Row(line, [cell.replace(",", ".") for cell in cells]) for line, cells in rows]
 
 
+def _without_empty_columns(rows: list[Row]) -> list[Row]:
+    """Tabs that are doubled alike on every line only align."""
+    used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
+    return [Row(line, [c for k, c in enumerate(cells) if k in used]) for line, cells in rows]
+
+
 def _cells_with(mark: str, rows: list[Row]) -> list[tuple[int, str]]:
     return [(line, cell) for line, cells in rows for cell in cells if mark in cell]
 
@@ -85,7 +93,7 @@ def _without_comment(text: str) -> str:
 def _find_delimiter(lines: list[Line]) -> str:
     # A title may hold any punctuation, so ask the lines of numbers, or else the last line.
     texts = [re.sub(r'"[^"]*"', "0", line.text) for line in lines[-20:]]
-    numeric = [text for text in texts if not re.search(r"[^\W\deEdD]", text)]
+    numeric = [text for text in texts if re.search(r"\d", text) and not _LETTER.search(text)]
     sample = "\n".join(text.strip() for text in numeric or texts[-1:])
     for delimiter in ";|":
         if delimiter in sample:
@@ -93,8 +101,9 @@ def _find_delimiter(lines: list[Line]) -> str:
     spaced = re.search(r"[^,\s][^\S\n]+[^,\s]", sample)
     if "," in sample and not spaced:
         return ","
-    # Only tabs that stand alone can mark an empty cell; among spaces they just align.
-    return "\t" if "\t" in sample and not re.search(r"\S +\S|\t\t", sample) else " "
+    # Tabs can mark an empty cell, unless spaces part numbers too.
+    has_tabs = any("\t" in line.text for line in lines)
+    return "\t" if has_tabs and not re.search(r"[\d.] +[-+.\d]", sample) else " "
 
 
 def _split(line: Line, delimiter: str) -> list[str]:

@@ -23,15 +23,16 @@ def read_delimited(lines: list[Line], part: str, doubt: Doubt) -> Array:
     """Read the matrix `part`. That all but B and C are square settles some ambiguities."""
     _refuse_octave_variables(lines)
     rows, delimiter = split_cells(lines)
-    headings, rows = _split_off_headings(_without_margin(rows))
-    header = headings[-1] if headings else Row(0, [])
-    if _TRIPLET_HEADER.fullmatch(" ".join(header.cells)):
-        raise LineError(header.line, "this is a list of entries; save it as Matrix Market")
+    header, rows = _split_off_header(rows)
+    texts = dict(lines)
     _check_widths(rows, delimiter)
-    if _has_labels(rows, header.cells):
+    _check_header(header, rows, texts[rows[0].line].count(delimiter) if delimiter != " " else 0)
+    while not any(row.cells[0] for row in rows):  # a table that does not start in column A
+        header, *rows = _without_first_column([header, *rows])
+    if _has_labels(rows, header):
         rows = _without_first_column(rows)
     elif delimiter == ",":
-        _check_commas(rows, lines, part, len(header.cells), doubt)
+        _check_commas(rows, header, texts, part, doubt)
     rows = _without_counters(rows, square=part not in ("B", "C"))
     return np.array([parse_row(*row) for row in with_decimal_points(rows, delimiter, doubt)])
 
@@ -45,24 +46,19 @@ def _refuse_octave_variables(lines: list[Line]) -> None:
                 raise LineError(line.number, "this is Octave's text format; use save -v7")
 
 
-def _without_margin(rows: list[Row]) -> list[Row]:
-    """Drop the empty columns to the left of a table."""
-    while rows and not any(row.cells[0] for row in rows):
-        rows = _without_first_column(rows)
-    return rows
-
-
 def _without_first_column(rows: list[Row]) -> list[Row]:
     return [Row(line, cells[1:]) for line, cells in rows]
 
 
-def _split_off_headings(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+def _split_off_header(rows: list[Row]) -> tuple[Row, list[Row]]:
+    """The last line of words above the numbers, which may be only a title, and the rest."""
     for k, row in enumerate(rows):
         if not _is_heading(row.cells, rows[-1].cells):
             # pandas numbers the columns, and leaves the corner above its index empty.
-            corner = not row.cells[0] and rows[-1].cells[0] and _counts(row.cells[1:])
-            start = k + bool(corner)
-            return rows[:start], rows[start:]
+            below = [other.cells[0] for other in rows[k + 1 :]]
+            if not row.cells[0] and _counts(row.cells[1:]) and (_counts(below) or _names(below)):
+                return row, rows[k + 1 :]
+            return rows[k - 1] if k else Row(0, []), rows[k:]
     if rows:
         raise LineError(rows[-1].line, "the file ends with no row of numbers")
     raise InputError("the file holds no numbers")
@@ -72,11 +68,13 @@ def _is_heading(cells: list[str], last: list[str]) -> bool:
     """Whether `cells` are words, and not a row of the matrix with a fault in it."""
     filled = [cell for cell in cells if cell]
     values = [cell for cell in filled if _VALUE.fullmatch(cell)]
-    if not values:
+    if not values or (set(values) == {"-"} and values != filled):  # "-" is also a lack of units
         return True
-    if len(values) == len(filled) and not re.search(r"[^\W\d]{3}", " ".join(values)):
+    if values == filled and not re.search(r"[^\W\d]{3}", " ".join(values)):
         return False
     if len(cells) == len(last) and _VALUE.fullmatch(filled[0]):
+        return False
+    if len(cells) > len(last) and cells[: len(last)] == values[: len(last)]:
         return False
     return 2 * len(values) < len(filled) or len(values) < len(last) - 1
 
@@ -94,34 +92,51 @@ def _check_widths(rows: list[Row], delimiter: str) -> None:
             )
 
 
-def _has_labels(rows: list[Row], header: list[str]) -> bool:
+def _check_header(header: Row, rows: list[Row], delimiters: int) -> None:
+    if _TRIPLET_HEADER.fullmatch(" ".join(header.cells)):
+        raise LineError(header.line, "this is a list of entries; save it as Matrix Market")
+    width = len(rows[0].cells)
+    if width < len(header.cells) <= delimiters + 1:
+        name = header.cells[-1]
+        raise LineError(rows[0].line, f"the column {name!r} is empty; write 0 for a zero")
+
+
+def _has_labels(rows: list[Row], header: Row) -> bool:
     """Whether the first column surely names or numbers the rows."""
     column, width = [row.cells[0] for row in rows], len(rows[0].cells)
     if width == 1:
         return False
-    if all(re.match(r"[^\W\d]", cell) and not _VALUE.fullmatch(cell) for cell in column):
+    if _names(column):
         # A lone word could as well be a mistyped number, unless a header stands above it.
-        return len(set(column)) == len(rows) and (len(rows) > 1 or bool(header))
-    if not any(column):
-        return len(header) != width or not header[0]
-    return len(header) == width and bool(_INDEX_NAME.fullmatch(header[0])) and _counts(column)
+        return len(rows) > 1 or bool(header.cells)
+    if len(header.cells) != width or not _INDEX_NAME.fullmatch(header.cells[0]):
+        return False
+    if not _counts(column):
+        raise LineError(
+            header.line,
+            "the first column is headed like an index but does not count the rows in order, so it "
+            "is ambiguous; delete it, or give it another name to keep it",
+        )
+    return True
 
 
-def _check_commas(rows: list[Row], lines: list[Line], part: str, names: int, doubt: Doubt) -> None:
+def _check_commas(
+    rows: list[Row], header: Row, texts: dict[int, str], part: str, doubt: Doubt
+) -> None:
     """Refuse commas that may stand inside numbers, and not between them."""
     advice = (
         "For two numbers put a space after the comma; for one use a decimal point and no "
         "thousands separator, or make sep=; the first line"
     )
-    texts = dict(lines)
     for line, _ in rows:
-        if padded := re.search(r"(?<![\d.])\d+,0\d+", texts[line]):
+        if padded := re.search(r"(?<![\d.])\d+,0\d+", re.sub(r'"[^"]*"', "", texts[line])):
             raise LineError(line, f"{padded[0]!r} is ambiguous: one number or two? {advice}")
-    if names == 2 or not could_be_one_column(rows):
+    # Two names settle it, but a title's comma, with its space, does not.
+    if len(header.cells) == 2 and ", " not in texts[header.line]:
+        return
+    if not could_be_one_column(rows) or any(",".join(c) not in texts[k] for k, c in rows):
         return
     line, pair = rows[0].line, ",".join(rows[0].cells)
-    if any(",".join(cells) not in texts[line] for line, cells in rows):
-        return
     selects = all(cell in ("0", "1") for row in rows for cell in row.cells)
     if part == "B" and not selects:
         raise LineError(line, f"{pair!r} is ambiguous: one number or two? {advice}")
@@ -154,7 +169,13 @@ def _without_counters(rows: list[Row], square: bool) -> list[Row]:
 
 
 def _counts(cells: list[str]) -> bool:
-    return any(cells == [str(k + start) for k in range(len(cells))] for start in (0, 1))
+    runs = ([str(k + start) for k in range(len(cells))] for start in (0, 1))
+    return bool(cells) and cells in runs
+
+
+def _names(cells: list[str]) -> bool:
+    words = {cell for cell in cells if re.match(r"[^\W\d]", cell) and not _VALUE.fullmatch(cell)}
+    return 0 < len(words) == len(cells)
 
 
 def _is_integer(cell: str) -> bool:

@@ -1,0 +1,299 @@
+import os
+import struct
+from pathlib import Path
+
+import foreign
+import h5py
+import launch
+import numpy as np
+import pytest
+import scipy.io
+from scipy import sparse
+
+from pdlyap import DelaySystem, InputError, PdlyapWarning, load_system
+from pdlyap.files.archive import ARCHIVE_SUFFIXES, write_archive
+from pdlyap.files.systems import build_system, read_system_parts
+from pdlyap.matrices import to_dense
+
+A0 = np.array([[-3.0, 1, 0], [0, -4, 2], [5, 0, -6]])
+A1 = np.array([[0.0, 1, 0], [0, 0, 1], [1, 1, 0]])
+A2 = np.array([[0.5, 0, 0], [0.25, 0, 0], [0, 0, 0]])
+B = np.array([[1.0, 0], [2, 1], [0, 3]])
+C = np.array([[200.0, 0, 100]])
+E = np.array([[2.0, 1, 0], [0, 2, 0], [0, 0, 1]])
+ONE = {"A0": A0, "A1": A1, "tau": 0.5, "B": B, "C": C}
+TWO = {"A0": A0, "A1": [A1, A2], "tau": [0.5, 2]}
+TAUS = np.array([0.5, 2])
+EMPTY = np.zeros((0, 0))
+
+MATLAB = [foreign.save_v5, foreign.save_v7, foreign.save_v73]
+only_matlab = pytest.mark.parametrize("writer", MATLAB)
+every_format = pytest.mark.parametrize("writer", [*MATLAB, foreign.save_npz, foreign.save_h5])
+every_suffix = pytest.mark.parametrize("suffix", ARCHIVE_SUFFIXES)
+
+
+@pytest.fixture
+def writer():
+    return foreign.save_v7
+
+
+@pytest.fixture
+def load(tmp_path, writer):
+    def load(variables, **keywords):
+        path = tmp_path / ("s.mat" if writer in MATLAB else "s.dat")
+        writer(path, variables)
+        return load_system(path, **keywords)
+
+    return load
+
+
+def entries(system):
+    def plain(matrix):
+        assert matrix is None or matrix.dtype == float
+        return None if matrix is None else to_dense(matrix).tolist()
+
+    delays = [(tau, plain(A)) for tau, A in system.delays]
+    return [*map(plain, (system.A0, system.B, system.C, system.E)), delays]
+
+
+def assert_is(system, parts):
+    assert entries(system) == entries(DelaySystem(**parts))
+
+
+@every_format
+def test_every_storage_type_and_unrelated_variables(load):
+    stored = {"A0": A0.astype("i2"), "A1": A1.astype(bool), "tau": np.full((1, 1), 0.5, "f4")}
+    stored |= {"B": B.astype(complex), "C": C.astype("u1"), "E": E.astype("f4")}
+    unrelated = {"w": np.arange(9.0), "hsv": np.ones(3), "note": "rod", "x": np.nan, "A11": 7}
+    assert_is(load(stored | unrelated), ONE | {"E": E})
+
+
+@only_matlab
+def test_sparse_stays_sparse(load):
+    thin = {"A0": A0.astype("i2"), "A1": A1.astype(bool), "B": B + 0j, "C": C.astype("u1")}
+    system = load({"tau": 0.5} | {name: sparse.csc_matrix(M) for name, M in thin.items()})
+    assert_is(system, ONE)
+    assert all(map(sparse.issparse, (system.A0, system.A1, system.B, system.C)))
+    assert_is(load(ONE | {"A1": sparse.csc_matrix((3, 3))}), ONE | {"A1": 0 * A1})
+
+
+@every_format
+def test_several_delays_numbered_or_stacked(load):
+    assert_is(load({"A0": A0, "A2": A2, "A1": A1, "tau": TAUS}), TWO)
+    for axis in (0, 2):
+        assert_is(load({"A0": A0, "A1": np.stack([A1, A2], axis), "tau": TAUS[:, None]}), TWO)
+    many = {f"A{k}": k * A1 for k in range(1, 12)}
+    system = load({"A0": A0, "tau": np.arange(1.0, 12)} | many)
+    assert [(tau, A[0, 1]) for tau, A in system.delays] == [(k, k) for k in range(1, 12)]
+    scalar = load({"A0": -3, "A1": np.array([1, 2]), "tau": TAUS})
+    assert_is(scalar, {"A0": -3, "A1": [1, 2], "tau": TAUS})
+
+
+@only_matlab
+def test_several_delays_in_a_cell_array(load):
+    assert_is(load({"A0": A0, "A1": [A1, sparse.csc_matrix(A2)], "tau": [0.5, 2.0]}), TWO)
+    assert_is(load({"A": [A0, A1, A2], "tau": np.array([0, 0.5, 2])}), TWO)
+    assert_is(load({"A": [A0, A1, A2]}, tau=TAUS), TWO)
+
+
+@every_format
+def test_an_empty_part_is_absent_and_no_delay_term_is_delay_free(load):
+    assert_is(load(ONE | {"E": EMPTY, "B": np.zeros((3, 0)), "W": EMPTY}), ONE | {"B": None})
+    assert load({"A": A0}).delays == load({"A": A0, "A1": EMPTY, "tau": EMPTY}).delays == ()
+
+
+@every_format
+def test_a_vector_may_lie_either_way(load):
+    for vector in (B[:, 0], B[:, :1], B[:, :1].T):
+        assert_is(load(ONE | {"B": vector, "C": vector}), ONE | {"B": B[:, 0], "C": B[:, 0]})
+
+
+@pytest.mark.parametrize(
+    ("variables", "changes"),
+    [
+        ({"A": A0, "A1": A1, "Tau": 0.5, "B": B, "C": C}, {}),
+        ({"a": A0, "a1": A1, "TAU": 0.5, "b": B, "c": C, "e": E, "w": np.ones(3)}, {"E": E}),
+        ({"A0": A0, "a1": A1, "tau": 0.5, "b": B, "c": C, "e": E}, {"E": E}),
+        ({"A": A0, "a": E, "A1": A1, "a1": E, "tau": 0.5, "B": B, "b": E, "C": C}, {}),
+        (ONE | {"A": sparse.csc_matrix(A0)}, {}),
+        (ONE | {"A": 2.5, "a": E, "a0": E, "a2": 1.0, "e": np.ones(3), "w": np.ones(3)}, {}),
+        ({"A0": A0, "A1": A1, "tau": 0.5, "b": "text", "c": 343.0}, {"B": None, "C": None}),
+        (ONE | {"D": np.zeros((1, 2)), "settings": {"E": 1}}, {}),
+        (ONE | {"D": E}, {}),
+    ],
+)
+def test_names(load, variables, changes):
+    assert_is(load(variables), ONE | changes)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"W": E}, "holds a W, which is not part of the system"),
+        ({"w": E}, "holds a W"),
+        ({"D": np.array([[0, 1.0]])}, "the feedthrough D is not zero"),
+        ({"D": 2}, "the feedthrough D is not zero"),
+        ({"Ad": A2}, "Ad is not read"),
+        ({"E0": E}, "E0 is not read"),
+        ({"e": {"x": 1}}, "e is not taken as E, since it is a MATLAB struct"),
+    ],
+)
+def test_what_is_left_out_and_may_matter_is_told(load, more, message):
+    with pytest.warns(PdlyapWarning, match=message):
+        assert_is(load(ONE | more), ONE)
+
+
+def test_a_lower_case_number_beside_a_scalar_system_is_told(load):
+    with pytest.warns(PdlyapWarning, match="the number c is taken as C"):
+        assert load({"A": -1, "c": 343}).C == 343
+
+
+@pytest.mark.parametrize("writer", [foreign.save_v7, foreign.save_v73])
+@pytest.mark.parametrize(
+    ("variables", "cause"),
+    [
+        (ONE | {"A": E}, "A0 and A differ, and either could be A0"),
+        ({"A": A0, "a0": E}, "A and a0 differ"),
+        ({"A": A0, "A1": A1, "Tau": 1, "TAU": 2}, "(Tau and TAU|TAU and Tau) differ"),
+        (ONE | {"A3": A2, "tau": TAUS}, "there is A3 but no A2"),
+        ({"A0": A0, "A2": A2, "tau": 1}, "there is A2 but no A1"),
+        (ONE | {"A1": [A1, A2], "A2": A2}, "both in a list and numbered"),
+        (ONE | {"A1": np.stack([A1, A2, E])}, "A1 is 3×3×3, so it is ambiguous"),
+        (ONE | {"A1": np.ones((3, 2, 3))}, "not a stack of square matrices"),
+        (ONE | {"A1": [A1, EMPTY]}, r"A1\{2\} is empty"),
+        (ONE | {"A1": [A1, [A2]]}, "cell"),
+        (ONE | {"A2": A2}, "tau holds 1 and A1 2"),
+        ({"A": [A0, A1], "tau": TAUS}, "not clear which has no delay"),
+        ({"A0": A0, "A1": A1}, "no delay: give tau"),
+        ({"A0": A0, "tau": 1}, "no delay term: give A1"),
+        ({"B": B}, "has no A0"),
+        ({"sys": {"A": A0}}, "no A0 or A, .* the file holds sys"),
+        (ONE | {"tau": "1"}, "tau is text"),
+        (ONE | {"tau": E}, "tau must be a number or a vector"),
+        (ONE | {"A1": 1j * A1}, "A1 is complex"),
+        (ONE | {"B": np.nan * B}, "B contains NaN"),
+        (ONE | {"B": B.T}, "B must be 3×m"),
+        (ONE | {"B": [B, B]}, "B is a cell array of 2"),
+        (ONE | {"E": A2}, "E is singular"),
+        (ONE | {"E": sparse.csc_matrix((3, 3))}, "E is singular"),
+        (ONE | {"E": 210e9}, "E must be 3×3"),
+        (ONE | {"E": {"M": E}}, "E is a MATLAB struct"),
+        (ONE | {"format_version": 2}, "format version 2, .* upgrade pdlyap"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_refused(load, variables, cause):
+    with pytest.raises(InputError, match=r"s\.mat: .*" + cause):
+        load(variables)
+
+
+def test_a_matlab_object_is_ignored_unless_it_is_a_part(tmp_path):
+    def with_object(name):
+        # How MATLAB stores a string or a table: class 17, no shape, and three names.
+        body = struct.pack("<4I", 6, 8, 17, 0)
+        for text in (name, b"MCOS", b"string"):
+            body += struct.pack("<II8s", 1, len(text), text)
+        body += struct.pack("<II", 14, 0)
+        foreign.save_v5(path, ONE)
+        data = path.read_bytes()
+        path.write_bytes(data[:128] + struct.pack("<II", 14, len(body)) + body + data[128:])
+        return path
+
+    path = tmp_path / "s.mat"
+    assert_is(load_system(with_object(b"title")), ONE)
+    with pytest.raises(InputError, match="E is a MATLAB object"):
+        load_system(with_object(b"E"))
+
+
+def test_hdf5_attributes_links_and_doubtful_layout(tmp_path):
+    path = tmp_path / "s.h5"
+    foreign.save_h5(path, {"A0": A0.astype(">f8"), "A1": A1, "B": B, "C": C})
+    with h5py.File(path, "a") as root:
+        root.attrs["tau"] = 0.5
+    assert_is(load_system(path), ONE)
+    (tmp_path / "s.mat").write_bytes(path.read_bytes())
+    with pytest.raises(InputError, match="ambiguous whether its arrays are transposed"):
+        load_system(tmp_path / "s.mat")
+
+    layout = h5py.VirtualLayout((3, 3), float)
+    layout[:] = h5py.VirtualSource(str(tmp_path / "gone.h5"), "A2", (3, 3))
+    with h5py.File(path, "a") as root:
+        root["E"] = h5py.ExternalLink(str(tmp_path / "gone.h5"), "E")
+    with pytest.raises(InputError, match="E is a link to another file"):
+        load_system(path)
+    with h5py.File(path, "a") as root:
+        root.create_virtual_dataset("A2", layout)
+    with pytest.raises(InputError, match="A2 keeps its data in other files"):
+        load_system(path)
+
+
+def test_parts_can_be_added_to_and_tau_replaced(tmp_path):
+    foreign.save_npz(tmp_path / "s.npz", {"A": A0, "B": B, "C": C, "W": E})
+    parts = read_system_parts(tmp_path / "s.npz")
+    assert parts.keys() == {"A0", "B", "C", "W"}
+    assert_is(build_system(parts | {"A1": [A1], "tau": [0.5]}), ONE)
+    foreign.save_npz(tmp_path / "s.npz", ONE)
+    assert_is(load_system(tmp_path / "s.npz", tau=0), ONE | {"tau": 0})
+
+
+def test_a_solution_is_not_taken_for_a_system(tmp_path):
+    write_archive(tmp_path / "u.npz", {"format_version": 1, "tau": 1, "method": "x", "residual": 0})
+    with pytest.raises(InputError, match="a solution, not a system"):
+        load_system(tmp_path / "u.npz")
+
+
+MIXED = TWO | {"A0": sparse.csr_array(A0), "B": B, "C": sparse.csr_array(C), "E": E}
+
+
+@every_suffix
+@pytest.mark.parametrize("parts", [ONE, MIXED, {"A0": A0}, {"A0": 0, "A1": -1, "tau": 0, "B": 2}])
+def test_a_saved_system_comes_back(tmp_path, suffix, parts):
+    DelaySystem(**parts).save(tmp_path / f"s{suffix}")
+    system = load_system(tmp_path / f"s{suffix}")
+    assert_is(system, parts)
+    assert sparse.issparse(system.A0) == sparse.issparse(parts["A0"])
+
+
+@every_suffix
+def test_files_of_format_version_1_still_open(suffix):
+    system = load_system(Path(__file__).parents[1] / "formats" / f"system-v1{suffix}")
+    assert_is(system, MIXED)
+    assert sparse.issparse(system.A0)
+
+
+def test_saved_files_open_without_pdlyap(tmp_path):
+    for suffix in ARCHIVE_SUFFIXES:
+        DelaySystem(**MIXED).save(tmp_path / f"s{suffix}")
+    mat = scipy.io.loadmat(tmp_path / "s.mat")
+    assert np.array_equal(mat["A0"].toarray(), A0)
+    with np.load(tmp_path / "s.npz") as npz, h5py.File(tmp_path / "s.h5") as h5:
+        for file in (mat, npz, h5):
+            assert file["format_version"][()] == 1
+            assert np.array_equal(file["A2"], A2) and np.array_equal(np.ravel(file["tau"]), TAUS)
+        for file, mark in ((npz, "."), (h5, "/")):
+            arrays = tuple(file[f"A0{mark}{part}"][:] for part in ("data", "indices", "indptr"))
+            assert np.array_equal(sparse.csr_array(arrays).toarray(), A0)
+        assert list(npz["A0.shape"]) == list(h5["A0"].attrs["shape"]) == [3, 3]
+
+
+def test_all_ranks_or_one_may_save_and_neither_starts_mpi(tmp_path):
+    source = """
+        import sys
+        import numpy as np
+        import pdlyap
+        from pdlyap.files.matrices import read_matrix
+
+        system = pdlyap.DelaySystem(np.arange(1e4).reshape(100, 100))
+        for path in ["s.npz", "s.mat", "s.h5"] * 5:
+            system.save(path)
+            assert (pdlyap.load_system(path).A0 == system.A0).all()
+            assert (read_matrix(path, "A0") == system.A0).all()
+        assert not {"mpi4py.MPI", "petsc4py.PETSc"} & sys.modules.keys()
+
+        from mpi4py import MPI
+
+        if MPI.COMM_WORLD.rank == 0:
+            system.save("alone.npz")
+        MPI.COMM_WORLD.barrier()
+        """
+    launch.run_script(3, source, cwd=tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["alone.npz", "s.h5", "s.mat", "s.npz"]

@@ -1,0 +1,79 @@
+"""Write variables as MATLAB, NumPy and h5py users do, without pdlyap's own writers."""
+
+import h5py
+import numpy as np
+import scipy.io
+from scipy import sparse
+
+_CLASSES = {"float64": "double", "complex128": "double", "float32": "single", "bool": "logical"}
+
+
+def save_v5(path, variables, compress=False):
+    """A list becomes a cell array."""
+    converted = {
+        name: _cell(value) if isinstance(value, list) else value
+        for name, value in variables.items()
+    }
+    scipy.io.savemat(path, converted, do_compression=compress)
+
+
+def save_v7(path, variables):
+    save_v5(path, variables, compress=True)
+
+
+def save_v73(path, variables):
+    with h5py.File(path, "w", userblock_size=512) as root:
+        for name, value in variables.items():
+            _put(root, name, value)
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(124) + b"\x00\x02IM")
+
+
+def save_npz(path, variables):
+    with open(path, "wb") as file:
+        np.savez_compressed(file, **variables)
+
+
+def save_h5(path, variables):
+    with h5py.File(path, "w") as root:
+        root.update(variables)
+
+
+def _cell(items):
+    cell = np.empty((1, len(items)), dtype=object)
+    for k, item in enumerate(items):
+        cell[0, k] = _cell(item) if isinstance(item, list) else item
+    return cell
+
+
+def _put(group, name, value):
+    if isinstance(value, dict):
+        node, kind = group.create_group(name), "struct"
+        for field, item in value.items():
+            _put(node, field, item)
+    elif isinstance(value, list):
+        store = group.file.require_group("#refs#")
+        cells = [[_put(store, f"{name}{k}", item).ref] for k, item in enumerate(value)]
+        node, kind = group.create_dataset(name, data=cells, dtype=h5py.ref_dtype), "cell"
+    elif isinstance(value, str):
+        node, kind = group.create_dataset(name, data=[[ord(c)] for c in value], dtype="u2"), "char"
+    elif sparse.issparse(value):
+        node, kind, value = group.create_group(name), "double", sparse.csc_matrix(value)
+        node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
+        node["jc"] = value.indptr.astype("u8")
+        if value.nnz:
+            node["ir"], node["data"] = value.indices.astype("u8"), _stored(value.data)
+    else:
+        value = np.atleast_2d(value)
+        node = group.create_dataset(name, data=_stored(value.T) if value.size else value.shape)
+        kind = _CLASSES.get(value.dtype.name, value.dtype.name)
+        if not value.size:
+            node.attrs["MATLAB_empty"] = np.uint8(1)
+    node.attrs["MATLAB_class"] = np.bytes_(kind)
+    return node
+
+
+def _stored(array):
+    if array.dtype.kind == "c":
+        return np.ascontiguousarray(array).view([("real", "f8"), ("imag", "f8")])
+    return array.astype("u1") if array.dtype == bool else array
