@@ -42,7 +42,7 @@ def largest_eigenvectors(
         size = mat.getSize()[0]
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-        eps.setTolerances(1e-9, _RESTARTS)
+        eps.setTolerances(1e-7, _RESTARTS)
         if context.options.has("eps_nev"):
             count = int(context.options.number("eps_nev", count))
         if context.options.has("eps_ncv"):

@@ -1,7 +1,7 @@
 """How high, and how far to the right, the roots can lie."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +15,8 @@ from pdlyap.matrices import Array, norm_bound, to_dense
 _CHEAP_TURNS = 100
 # The sizes up to which an eigendecomposition of A0 is the first resort, and the last.
 _MODAL_FIRST, _MODAL_LAST = 300, 2000
+# The ratio of two frequencies: the loop gain at both that keeps it below 1 between them.
+_SAFE_GAINS = {4.0: 0.05, 2.0: 0.3, 1.4: 0.7}
 
 
 class Bounds:
@@ -42,7 +44,7 @@ class Bounds:
     def rightmost(self) -> float:
         """A positive number that no root's real part exceeds."""
         M, least = self._M, 1 / self.time_scale
-        bound = max(self._radius(0.0), least)
+        bound = max(self.radius(0.0), least)
         if self._unit_mass:
             symmetric = (M.A0 + M.A0.T) / 2
             diagonal = symmetric.diagonal()
@@ -56,15 +58,39 @@ class Bounds:
 
     def frequency(self, level: float) -> float:
         """A number that |Im λ| does not exceed for any root with Re λ ≥ level."""
-        M, least = self._M, 1 / self.time_scale
-        bound = self._radius(level)
+        M = self._M
+        bound = self.radius(level)
         if self._unit_mass:
-            bound = min(bound, self._skewness + M.strengths @ M.weights(level))
-        if M.n > _MODAL_FIRST and self._is_dear(bound) and self._definite_mass:
-            bound = self._sector_bound(level, bound)
-        if self._modes_pay(bound):
-            bound = _least(lambda omega: self._modes.excludes(level, omega), least, bound)
+            bound = min(bound, self._skewness + float(M.strengths @ M.weights(level)))
+        tests = [self._modal_bound, self._sector_bound]
+        for tighten in tests if M.n <= _MODAL_FIRST else reversed(tests):
+            bound = tighten(level, bound)
         return float(bound)
+
+    def occupied(self, level: float, width: float, bands: int, most: int) -> list[int] | None:
+        """The k < bands for which a root may have Re λ ≥ level and |Im λ − k·width| ≤ width/2.
+
+        None if there are more than `most`.
+        """
+        if bands < 4 or self._M.n > _MODAL_FIRST:
+            return list(range(bands)) if bands <= most else None
+        found: list[int] = []
+        spans = [(0, bands)]
+        while spans and len(found) <= most:
+            first, stop = spans.pop()
+            if self._modes.excludes(level, (first - 0.55) * width, (stop - 0.45) * width):
+                continue
+            middle = (first + stop) // 2
+            if middle == first:
+                found.append(first)
+            else:
+                spans += [(middle, stop), (first, middle)]
+        return found if len(found) <= most else None
+
+    def _modal_bound(self, level: float, bound: float) -> float:
+        if not self._modes_pay(bound):
+            return bound
+        return _least(lambda omega: self._modes.excludes(level, omega), 1 / self.time_scale, bound)
 
     def _is_dear(self, bound: float) -> bool:
         return bound * self.time_scale > _CHEAP_TURNS
@@ -75,7 +101,7 @@ class Bounds:
             return turns > 20
         return n <= _MODAL_LAST and turns > max(_CHEAP_TURNS, n / 2)
 
-    def _radius(self, level: float) -> float:
+    def radius(self, level: float) -> float:
         """A bound on |λ| for Re λ ≥ level; an estimate with a margin unless E is diagonal."""
         M, weights = self._M, self._M.weights(level)
         if not self._unit_mass:
@@ -96,7 +122,9 @@ class Bounds:
         return float(bound)
 
     def _sector_bound(self, level: float, bound: float) -> float:
-        """Tighten `bound` for a system whose field of values lies in a sector, as diffusion's does."""
+        """Tighten `bound` where the field of values lies in a sector, as that of diffusion does."""
+        if not (self._is_dear(bound) and self._definite_mass):
+            return bound
         least, normal = 4 / self.time_scale, np.exp(0.25j * np.pi)
 
         def frees_quadrant(omega: float, delayed: bool = True) -> bool:
@@ -109,14 +137,14 @@ class Bounds:
             bound = _least(frees_quadrant, smooth / 2, bound, 2.0)
         # Above `smooth` the delay-free resolvent has no pole nearby, so that a few samples show
         # where the loop gain stays below 1. A root needs a gain of 1.
-        ratio = 2.0
-        while bound > 1.1 * smooth and bound * self.time_scale > 20:
-            trial = max(bound / ratio, smooth)
-            gain = self._loop_gain(level + 1j * trial)
-            if gain < 0.7:
-                bound, ratio = trial, 4.0 if gain < 0.2 else 2.0
-            elif ratio > 2:
-                ratio = 2.0
+        gain = cache(lambda omega: self._loop_gain(level + 1j * omega))
+        top = bound
+        while bound > smooth and bound * self.time_scale > 20:
+            for ratio, most in _SAFE_GAINS.items():
+                trial = max(bound / ratio, smooth)
+                if (bound == top or gain(bound) < most) and gain(trial) < most:
+                    bound = trial
+                    break
             else:
                 break
         return bound
@@ -185,10 +213,11 @@ class _Modes:
         self._delayed = [abs(to_modes.solve(to_dense(L)) @ reads) for L in M.feeds]
         self._weights = M.weights
 
-    def excludes(self, level: float, frequency: float) -> bool:
-        """Whether M(s) is an H-matrix, and so regular, for all Re s ≥ level, Im s ≥ frequency."""
-        gaps = np.maximum([level - self._poles.real, frequency - self._poles.imag], 0)
-        distances = np.hypot(*gaps)
+    def excludes(self, level: float, low: float, high: float = np.inf) -> bool:
+        """Whether M(s) is an H-matrix, and so regular, for Re s ≥ level and low ≤ Im s ≤ high."""
+        heights = self._poles.imag
+        across = np.maximum(level - self._poles.real, 0)
+        distances = np.hypot(across, heights - heights.clip(low, high))
         if not distances.all():
             return False
         terms = zip(self._weights(level), self._delayed, strict=True)

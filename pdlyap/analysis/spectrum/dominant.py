@@ -10,8 +10,8 @@ from pdlyap.parallel.context import Context
 from pdlyap.parallel.eigen import largest_eigenvectors
 
 # The chance that the test of `is_clear` overlooks a root, where the start vector is random.
-_OVERSIGHT = 1e-6
-_CYCLE = 30
+_OVERSIGHT = {"verdict": 1e-6, "list": 1e-3}
+_CYCLE = 48
 
 
 class Dominant:
@@ -96,7 +96,10 @@ class Dominant:
         # The stepper's error counts against a verdict, and in favour of a tie in a list.
         level += self.rate_error * (-1 if strict else 5)
         radius = np.exp(np.clip(level * self.horizon, -200, 200))
-        v, room = self._start(), np.log(_OVERSIGHT / np.sqrt(self._rows.size))
+        v, room = (
+            self._start(),
+            np.log(_OVERSIGHT["verdict" if strict else "list"] / np.sqrt(self._rows.size)),
+        )
         for cycle in range(cycles):
             v, shrinkage = self._arnoldi_cycle(v, radius, room)
             room -= shrinkage

@@ -13,7 +13,7 @@ from pdlyap.parallel.rows import Rows
 from pdlyap.parallel.runtime import MPI
 
 # stages: the |λh| up to which one Radau IIA step has |exp(λh)| right to within _STEP_ERROR.
-_RESOLVED = {9: 7.0, 5: 2.0}
+_RESOLVED = {13: 13.5, 9: 7.5, 5: 2.3}
 _STEP_ERROR = 2e-5
 # Below this size, sharing the solves among the ranks costs more than it saves.
 _SHARED_FROM = 400
@@ -26,12 +26,19 @@ class Flow:
     delays. The ranks share the poles. Vectors are spread as `rows` says. Collective.
     """
 
-    def __init__(self, context: Context, generator: Generator, radius: float) -> None:
+    def __init__(
+        self, context: Context, generator: Generator, radius: float, longest: float
+    ) -> None:
         M = generator.M
         self._generator = generator
         self.rows = Rows(context.comm, generator.size)
         # The residues of many stages are large, and magnify the rounding in stiff solves.
-        stages = 9 if _noise(9, M.rate / radius) < _STEP_ERROR else 5
+        suitable = (
+            stages
+            for stages, turns in _RESOLVED.items()
+            if _noise(stages, M.rate / radius) < _STEP_ERROR and turns <= radius * longest
+        )
+        stages = next(suitable, min(_RESOLVED))
         self.step = _RESOLVED[stages] / radius
         self.step_error = _STEP_ERROR + _noise(stages, M.rate / radius)
         poles, residues = (part / self.step for part in _partial_fractions(stages))

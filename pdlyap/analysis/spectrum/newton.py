@@ -1,14 +1,16 @@
 """Newton's method on M(λ)x = 0, and how far rounding leaves its result in doubt."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pdlyap.analysis.spectrum.characteristic import Characteristic
 from pdlyap.matrices import EPS, Array
 
-_MOST_FACTORISATIONS = 30
-_ACCEPTED_RESIDUAL = 1e-12
+_MOST_FACTORISATIONS = 40
+_ACCEPTED_RESIDUAL = 1e-13
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Root:
     doubt: float
 
     def conjugate(self) -> "Root":
-        return replace(self, value=self.value.conjugate())
+        return replace(self, value=self.value.conjugate()) if self.value.imag else self
 
     def coincides(self, other: "Root") -> bool:
         return abs(self.value - other.value) <= self.doubt + other.doubt
@@ -29,71 +31,69 @@ class Root:
 def refine(M: Characteristic, guess: complex, x: Array) -> Root | None:
     """The root near `guess` whose null vector is near x, or None if the iteration fails.
 
-    A real guess stays real, in real arithmetic.
+    A real guess stays real unless that fails: two of them may stand for a close complex pair.
     """
-    s = guess if guess.imag else guess.real
-    x = x if guess.imag else (x / x[abs(x).argmax()]).real
-    y = x.conj() + 1e-3 * abs(x).max() * np.random.default_rng(0).standard_normal(M.n)
-    best: Root | None = None
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_FACTORISATIONS):
-            try:
-                s, x, y, step = _sweep(M, s, x, y)
-            except np.linalg.LinAlgError:
-                break
-            root = _assess(M, s, x, y)
-            if not np.isfinite(root.residual):
-                break
-            if root.residual <= _ACCEPTED_RESIDUAL and (best is None or root.doubt < np.inf):
-                best = root
-                if step <= root.doubt:
-                    break
-    return best
+        root = None if guess.imag else _iterate(M, guess.real, (x / x[abs(x).argmax()]).real)
+        return root or _iterate(M, guess if guess.imag else guess * (1 + 1e-6j), x + 0j)
 
 
-def _sweep(
-    M: Characteristic, s: complex, x: Array, y: Array
-) -> tuple[complex, Array, Array, float]:
-    """Improve λ and both null vectors as far as one factorisation allows."""
-    try:
-        factors = M.factor(s)
-    except np.linalg.LinAlgError:  # s is a root to the last bit
-        factors = M.factor(s + 64 * EPS * (abs(s) + M.rate))
-    x = _unit(factors.solve(M.slope(s, x)))
-    for _ in range(2):
-        y = _unit(factors.solve(_transposed_slope(M, s, y), transposed=True))
-    step = 0.0
-    for corrections in range(4):
-        if corrections:
-            corrected = _unit(x - factors.solve(M.apply(s, x)))
-            # At a root that is exact already, the correction is x itself and leaves only noise.
-            if not np.linalg.norm(M.apply(s, corrected)) < np.linalg.norm(M.apply(s, x)):
-                break
-            x = corrected
-        change = (y @ M.apply(s, x)) / (y @ M.slope(s, x))
-        if not np.isfinite(change):
+def _iterate(M: Characteristic, s: complex, x: Array) -> Root | None:
+    for _ in range(_MOST_FACTORISATIONS):
+        try:
+            factors = _factor_near(M, s)
+        except np.linalg.LinAlgError:
+            return None
+        # Singular vectors, unlike eigenvectors, leave a small residual at a defective root too.
+        for _ in range(2):
+            y = _unit(factors.solve(x.conj(), transposed=True))
+            x = _unit(factors.solve(y.conj()))
+        before = _judge(M, s, x, y)
+        stepped = s = s - _newton_step(M, s, x, y)
+        # Residual inverse iteration usually spares a second factorisation.
+        corrected = x
+        for _ in range(0 if before else 3):
+            corrected = _unit(corrected - factors.solve(M.apply(stepped, corrected)))
+            stepped -= _newton_step(M, stepped, corrected, y)
+            if root := _judge(M, stepped, corrected, y):
+                return root
+        if before:
+            after = _judge(M, s, x, y)
+            return after if after and after.residual < 2 * before.residual else before
+        if not np.isfinite(s):
             break
-        s, step = s - change, abs(change)
-    return s, x, y, step
+    return None
 
 
-def _assess(M: Characteristic, s: complex, x: Array, y: Array) -> Root:
-    residual = np.linalg.norm(M.apply(s, x)) / (M.norm(s) or 1.0)
-    sizes, entries = M.sizes, abs(x)
+def _factor_near(M: Characteristic, s: complex) -> Any:
+    try:
+        return M.factor(s)
+    except np.linalg.LinAlgError:  # s is a root to the last bit, and perhaps a defective one
+        for offset in EPS ** np.array([0.9, 0.5, 0.25]):
+            with suppress(np.linalg.LinAlgError):
+                return M.factor(s + offset * (abs(s) + M.rate))
+        raise
+
+
+def _newton_step(M: Characteristic, s: complex, x: Array, y: Array) -> complex:
+    value = y @ M.apply(s, x)
+    return (value / (y @ M.slope(s, x))).item() if value else 0.0
+
+
+def _judge(M: Characteristic, s: complex, x: Array, y: Array) -> Root | None:
+    """The root s, if a Newton step could only correct errors of the size of rounding."""
+    image, sizes, entries = M.apply(s, x), M.sizes, abs(x)
+    residual = np.linalg.norm(image) / (M.norm(s) or 1.0)
     mass = sizes.E @ entries
     weights = M.weights(s.real) * (1 + abs(s) * M.taus)
     terms = abs(s) * mass + sizes.A0 @ entries + sizes.delayed(weights, entries)
-    first_order = 16 * EPS * (abs(y) @ terms) / abs(y @ M.slope(s, x))
+    rounding = 16 * EPS * (abs(y) @ terms) + EPS**2 * M.norm(s)
+    if not (residual <= _ACCEPTED_RESIDUAL and abs(y @ image) <= rounding):
+        return None
     # At a defective root the first-order estimate has no bound, but the true movement has.
-    defective = EPS**0.25 * (entries @ terms) / (entries @ mass)
-    return Root(
-        complex(s), float(residual), float(np.fmin(first_order, defective) + 1e-12 * abs(s))
-    )
-
-
-def _transposed_slope(M: Characteristic, s: complex, y: Array) -> Array:
-    terms = zip(M.taus * M.weights(s), M.feeds, strict=True)
-    return M.E.T @ y + M.reads.T @ sum((w * (L.T @ y) for w, L in terms), np.zeros(M.signals))
+    defective = EPS**0.125 * (entries @ terms) / (entries @ mass)
+    doubt = np.fmin(rounding / abs(y @ M.slope(s, x)), defective) + 1e-12 * abs(s)
+    return Root(complex(s), float(residual), float(doubt))
 
 
 def _unit(x: Array) -> Array:

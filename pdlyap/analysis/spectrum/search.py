@@ -35,7 +35,7 @@ class Search:
         self._time_scale, self._rightmost, self._highest = context.on_root(
             lambda: (self._bounds.time_scale, self._bounds.rightmost, self._bounds.frequency(0.0))
         )
-        self._surveyor = Surveyor(context, M, self._time_scale)
+        self._surveyor = Surveyor(context, M, self._bounds)
         self._roots: list[Root] = []
         self._is_decisive = False
 
@@ -62,22 +62,23 @@ class Search:
         right = shift if strip else self._rightmost
         reach = 20 / (M.tau if strip or scale < 10 * M.tau else scale)
         if not strip:
-            reach = max(reach, min(1.1 * self._highest, 150 / scale))
+            reach = max(reach, min(1.03 * self._highest, 150 / scale))
         while True:
-            depth = min(reach / 5, shift - edge)
+            depth = min(reach / 5, shift - edge) * (0.05 if verdict_only else 1)
             region = Region(shift - depth, shift, right, reach)
             above = sum(root.value.real > right for root in self._roots)
             survey = self._surveyor.survey(region, count - above, verdict_only)
             previous = self._level(count)
             failed = self._refine(survey, count)
             covered = survey.region
-            if failed is not None and failed.real >= self._level(count):
-                self._is_decisive &= failed.real < 0
-                return f"Newton's method failed on the estimate {failed:.6g}"
             if not strip and survey.is_decisive and covered.reach >= self._highest:
-                self._is_decisive = True
+                self._is_decisive = failed is None or failed.real < -1e-2 / scale
             if verdict_only and (self._is_decisive or self._level(1) >= 0):
                 return None
+            if failed is not None and failed.real >= self._level(count):
+                return (
+                    f"Newton's method found no root that rounding leaves in place near {failed:.4g}"
+                )
             if survey.gap:
                 return survey.gap
             level = max(self._level(count), edge)
@@ -117,12 +118,11 @@ class Search:
         guesses = [
             guesses[i] for i in np.flatnonzero(values.real + errors >= cut)[: 2 * count + 20]
         ]
-        results = spread(
-            self._context.comm, lambda g: refine(M, *g) or refine(M, *_nudged(*g)), guesses
-        )
+        results = spread(self._context.comm, lambda g: refine(M, *g), guesses)
         failed, close, strays = None, [], []
         for (guess, _), root in zip(guesses, results, strict=True):
-            if root is None:
+            # So far left, where exp(−sτ) is huge, rounding errors have roots of their own.
+            if root is None or (survey.region.shift and root.doubt > 1e-3 * abs(root.value)):
                 failed = guess if failed is None else failed
                 continue
             trusted = 1e-2 * min(abs(guess) + 1 / self._time_scale, survey.region.reach)
@@ -151,11 +151,6 @@ class Search:
 
     def _affords(self, region: Region, reach: float) -> bool:
         return self._surveyor.affords(Region(region.left, region.shift, region.right, reach))
-
-
-def _nudged(guess: complex, x: np.ndarray) -> tuple[complex, np.ndarray]:
-    """Off the real axis, where two real guesses may stand for a nearly double complex pair."""
-    return guess + 1e-6j * abs(guess), x
 
 
 def _union(known: list[Root], found: list[Root]) -> list[Root]:

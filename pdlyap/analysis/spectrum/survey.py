@@ -1,9 +1,11 @@
 """Estimate the rightmost roots in one region: densely where that is cheap, and else by SLEPc."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from pdlyap.analysis.spectrum.bounds import Bounds
 from pdlyap.analysis.spectrum.characteristic import Characteristic
 from pdlyap.analysis.spectrum.dominant import Dominant
 from pdlyap.analysis.spectrum.flow import Flow
@@ -53,11 +55,25 @@ class Survey:
     gap: str | None = None
 
 
+@dataclass(frozen=True)
+class _Windows:
+    """The bands |Im s − 2k·height| ≤ height of a region that may hold a root, by their k."""
+
+    indices: list[int]
+    height: float
+    radius: float
+    cost: float
+
+
 class Surveyor:
     """Every call is collective."""
 
-    def __init__(self, context: Context, M: Characteristic, time_scale: float) -> None:
-        self._context, self._M, self._time_scale = context, M, time_scale
+    def __init__(self, context: Context, M: Characteristic, bounds: Bounds) -> None:
+        self._context, self._M, self._bounds = context, M, bounds
+        self._time_scale, self._modulus = context.on_root(
+            lambda: (bounds.time_scale, bounds.radius(0.0))
+        )
+        self._windows = cache(self._plan_windows)
         self._method = context.options.choice("roots_method", ("auto", "dense", "eps"))
         if self._method == "auto" and is_tuned(context):
             self._method = "eps"
@@ -76,7 +92,7 @@ class Surveyor:
         dense, krylov = self._costs(region)
         if dense <= max(_CHEAP, krylov) or krylov > self._budget:
             return False
-        return self._dominant(region).is_clear(0.0, cycles=6)
+        return self._dominant(region).is_clear(0.0, cycles=12)
 
     def survey(self, region: Region, count: int, verdict_only: bool) -> Survey:
         dense, krylov = self._costs(region)
@@ -89,13 +105,10 @@ class Surveyor:
 
     def _costs(self, region: Region) -> tuple[float, float]:
         """Of the dense method, and of the Krylov method if it goes well; inf where ruled out."""
-        M, dense, krylov = self._M, np.inf, np.inf
-        if not region.reach * M.tau < 1e9:
-            return dense, krylov
-        windows, height = self._windows(region)
-        size = M.n + M.signals * history_nodes(M, np.hypot(height, region.shift - region.left))
-        if self._method != "eps" and 100 * size**2 < self._memory:
-            dense = (3 * windows - 2) * (1.5e-9 * size**3 + 5e-7 * size**2)
+        M, krylov = self._M, np.inf
+        if not region.reach * M.tau < 1e12:
+            return np.inf, np.inf
+        dense = self._windows(region).cost
         nodes = history_nodes(M, region.radius)
         size = M.n + M.signals * nodes
         fits = 1000 * size / self._context.comm.size + 50 * size < self._memory
@@ -105,32 +118,46 @@ class Surveyor:
             krylov = 60 * (steps * step + 1e-7 * size) + 3e-9 * nodes**3
         return dense, krylov
 
-    def _windows(self, region: Region) -> tuple[int, float]:
-        """How many windows, centred at 0, 2ih, 4ih and so on, and their half-height h."""
-        windows = int(np.ceil((region.reach * self._M.tau / _WINDOW + 1) / 2))
-        return windows, region.reach / (2 * windows - 1)
+    def _plan_windows(self, region: Region) -> "_Windows":
+        M = self._M
+        bands = int(np.ceil((region.reach * M.tau / _WINDOW + 1) / 2))
+        height = region.reach / (2 * bands - 1)
+        radius = 1.05 * float(np.hypot(height, region.shift - region.left))
+        size = M.n + M.signals * history_nodes(M, radius)
+        cost = (1.5e-9 * size**3 + 5e-7 * size**2) * (3 if bands > 1 else 1)
+        indices = None
+        if self._method != "eps" and 100 * size**2 < self._memory:
+            most = max(int(self._budget / cost), 1)
+            indices = self._context.on_root(
+                lambda: self._bounds.occupied(region.left, 2 * height, bands, most)
+            )
+        return _Windows(
+            indices or [], height, radius, np.inf if indices is None else cost * len(indices)
+        )
 
     def _dense(self, region: Region) -> Survey:
         M = self._M
         if not M.signals:
             everything = self._context.on_root(lambda: Generator(M, 0.0).all_guesses(0.0))
             return Survey(Region(-np.inf, 0.0, np.inf, np.inf), everything)
-        windows, height = self._windows(region)
-        radius = np.hypot(height, region.shift - region.left)
+        windows = self._windows(region)
+        height = windows.height
         pole = 1.37 * np.sqrt(height) * np.sqrt(max(height, region.right - region.shift))
 
         def window(index: int) -> list[Guess]:
             centre = region.shift + 2j * height * index if index else region.shift
-            guesses = Generator(M.shifted(centre), 1.05 * radius).all_guesses(pole)
+            guesses = Generator(M.shifted(centre), windows.radius).all_guesses(pole)
             near = [(s + centre, x) for s, x in guesses if abs(s.imag) <= 1.05 * height]
             return [(s, x.copy()) for s, x in near if s.imag >= 0 and region.holds(s)]
 
-        found = spread(self._context.comm, window, range(windows))
-        seams = [_seam(found[k], (2 * k + 1) * height, 0.04 * height) for k in range(windows - 1)]
-        shares = zip(found, [-1.0, *seams], [*seams, np.inf], strict=True)
-        return Survey(
-            region, [g for all_, low, high in shares for g in all_ if low < g[0].imag <= high]
-        )
+        guesses: list[Guess] = []
+        seam = -1.0
+        found = spread(self._context.comm, window, windows.indices)
+        for index, inside in zip(windows.indices, found, strict=True):
+            low, seam = seam, _seam(inside, (2 * index + 1) * height, 0.04 * height)
+            top = seam if index < windows.indices[-1] else np.inf
+            guesses += [(s, x) for s, x in inside if low < s.imag <= top]
+        return Survey(region, guesses)
 
     def _krylov(self, region: Region, count: int, verdict_only: bool, budget: float) -> Survey:
         dominant, shift = self._dominant(region), region.shift
@@ -140,7 +167,7 @@ class Surveyor:
             guesses = [(s + shift, x) for s, x in dominant.guesses() if region.holds(s + shift)]
             real_parts = sorted((s.real for s, _ in guesses), reverse=True)
             level = real_parts[count - 1] if len(real_parts) >= count else region.left
-            if verdict_only and (real_parts and real_parts[0] > 0 or dominant.is_clear(0.0)):
+            if verdict_only and ((real_parts and real_parts[0] > 0) or dominant.is_clear(0.0)):
                 return Survey(region, guesses, not real_parts or real_parts[0] <= 0)
             if not verdict_only and dominant.is_clear(level - shift, strict=False):
                 is_far = level < -6 * dominant.rate_error
@@ -153,15 +180,14 @@ class Surveyor:
 
     def _dominant(self, region: Region) -> Dominant:
         generator = Generator(self._M.shifted(region.shift), region.radius)
-        radius = np.hypot(
-            region.reach, max(region.right - region.shift, region.shift - region.left)
-        )
-        flow = Flow(self._context, generator, float(radius))
-        return Dominant(self._context, flow, self._horizon(region))
+        corner = float(np.hypot(region.reach, region.right - region.shift))
+        radius = max(region.radius, min(corner, self._modulus))
+        horizon = self._horizon(region)
+        return Dominant(self._context, Flow(self._context, generator, radius, horizon / 2), horizon)
 
     def _horizon(self, region: Region) -> float:
         """The time that one application of the solution operator covers at first."""
-        return max(self._M.tau, min(self._time_scale, 70 / region.reach))
+        return max(self._M.tau, min(4 * self._time_scale, 70 / region.reach))
 
 
 def _seam(guesses: list[Guess], middle: float, width: float) -> float:
