@@ -5,6 +5,7 @@ import shutil
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from pdlyap.errors import InputError
 from pdlyap.files.checks import FilePath, Unusable, as_path, reading
 from pdlyap.files.formats import open_variables
 from pdlyap.files.hdf5 import import_h5py, write_hdf5
-from pdlyap.files.matlab import write_mat
+from pdlyap.files.matlab import too_large_for_mat, write_mat
 from pdlyap.files.numpy_files import write_npz
 
 _WRITERS = {".npz": write_npz, ".mat": write_mat, ".h5": write_hdf5}
@@ -21,9 +22,18 @@ ARCHIVE_SUFFIXES = tuple(_WRITERS)
 
 def write_archive(path: FilePath, contents: Mapping[str, Any]) -> None:
     """Write strings, numbers, arrays and sparse matrices, in the format that the suffix names."""
-    write = _WRITERS[_checked_suffix(path, ARCHIVE_SUFFIXES)]
+    suffix = _checked_suffix(path, ARCHIVE_SUFFIXES)
+    if suffix == ".mat" and (too_large := too_large_for_mat(contents)):
+        # The contents may have taken hours, and the error may end the process.
+        names = (f"{as_path(path)}{f'.{k}' if k else ''}.npz" for k in count())
+        rescue = next(name for name in names if not os.path.lexists(name))
+        write_archive(rescue, contents)
+        raise InputError(
+            f"cannot write {path}: {too_large[0]} is over the 2 GiB that a .mat variable can hold. "
+            f"Everything is saved in {rescue} instead; for MATLAB, load that and save it as .h5"
+        )
     with atomic_write(path) as temporary:
-        write(str(temporary), contents)
+        _WRITERS[suffix](str(temporary), contents)
 
 
 def read_archive(path: FilePath) -> dict[str, Any]:

@@ -54,7 +54,8 @@ def open_hdf5(file: IO[bytes]) -> Iterator[Variables]:
 
 
 def write_hdf5(path: str, contents: Mapping[str, Any]) -> None:
-    with open(path, "w+b") as file, import_h5py().File(file, "w") as root:
+    # The layout of HDF5 1.8 is the oldest with checksums on its structure.
+    with open(path, "w+b") as file, import_h5py().File(file, "w", libver=("v108", "v108")) as root:
         for name, value in contents.items():
             if sparse.issparse(value):
                 matrix, group = sparse.csr_array(value), root.create_group(name)

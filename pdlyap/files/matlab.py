@@ -33,11 +33,11 @@ from pdlyap.files.checks import (
 # MATLAB reads no variable of 2 GiB from this format. The margin is for the variable's header.
 _LARGEST_VARIABLE = 2**31 - 1024
 
-# The types of a data element, the classes of an array, and the flag of a complex one.
+# The types of a data element; then the classes of an array, and the flag of a complex one.
 _NUMBER_TYPES, _TEXT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, {16, 17, 18}
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _CHAR, _SPARSE, _NUMBER_CLASSES, _OPAQUE = 1, 2, 4, 5, range(6, 16), 17
-_COMPLEX = 0x800
+_UINT8, _COMPLEX = 9, 0x800
 
 
 @contextmanager
@@ -46,15 +46,12 @@ def open_mat(file: IO[bytes]) -> Iterator[Variables]:
 
 
 def write_mat(path: str, contents: Mapping[str, Any]) -> None:
-    for name, value in contents.items():
-        size = _stored_bytes(value)
-        if size > _LARGEST_VARIABLE:
-            raise InputError(
-                f"{name} takes {size / 2**30:.1f} GiB, and a .mat file holds at most 2 GiB in a "
-                "variable; save to .h5, which MATLAB also reads, or to .npz"
-            )
     with open(path, "wb") as file:
         scipy.io.savemat(file, {name: _for_matlab(value) for name, value in contents.items()})
+
+
+def too_large_for_mat(contents: Mapping[str, Any]) -> list[str]:
+    return [name for name, value in contents.items() if _stored_bytes(value) > _LARGEST_VARIABLE]
 
 
 class _Reader:
@@ -133,7 +130,9 @@ class _Reader:
             if in_cell or 0 < max(shape) < count:
                 return Unusable("a cell array that is not one row or column of matrices")
             found = next(filter(None, (self._inspect(cell, True) for _, cell in parts)), None)
-            return found and Unusable(f"a cell array that holds {found.what}")
+            return found and Unusable(f"a cell array that holds {found.what}", found.advice)
+        if kind == _UINT8 and len(parts) == 3:
+            return Unusable("a sparse logical as only Octave stores it", "; save double() of it")
         expected = (3 if kind == _SPARSE else 1) + bool(word & _COMPLEX)
         if len(parts) != expected or types - _NUMBER_TYPES - _TEXT_TYPES:
             raise ValueError("an array has parts that its class does not allow")

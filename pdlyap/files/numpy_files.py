@@ -34,7 +34,7 @@ def read_npy(file: IO[bytes], size: int) -> Any:
     if dtype.hasobject:
         return Unusable(
             "a pickled Python object",
-            "; pdlyap never unpickles, so save plain numeric arrays, and a sparse matrix with "
+            "; save plain numeric arrays, and a sparse matrix with "
             "scipy.sparse.save_npz or DelaySystem.save",
         )
     check_claim(f"an array of shape {shape}", math.prod(shape) * dtype.itemsize, size - file.tell())
@@ -71,8 +71,11 @@ def write_npz(path: str, contents: Mapping[str, Any]) -> None:
             arrays |= {f"{name}.{part}": getattr(matrix, part) for part in _CSR_PARTS}
         else:
             arrays[name] = value
-    with open(path, "wb") as file:
-        np.savez(file, **arrays)
+    # np.savez would pickle what is not a number, and leaves its zip open if the disk fills.
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, value in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                npy.write_array(file, np.asarray(value), allow_pickle=False)
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, size: int) -> Any:

@@ -64,7 +64,7 @@ def has_numbers(value: Any) -> bool:
 
 def _numeric(value: Any, name: str) -> Any:
     if isinstance(value, Unusable):
-        raise InputError(f"{name} is {value.what}, not a matrix of numbers{value.advice}")
+        raise InputError(f"{name} is {value.what}, which pdlyap does not read{value.advice}")
     if isinstance(value, str):
         raise InputError(f"{name} is text, not numbers")
     return value

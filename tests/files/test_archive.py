@@ -1,12 +1,15 @@
 import os
 import stat
 import sys
+import textwrap
 
+import launch
 import numpy as np
 import pytest
 from scipy import sparse
 
 from pdlyap import InputError
+from pdlyap.files import matlab
 from pdlyap.files.archive import (
     ARCHIVE_SUFFIXES,
     atomic_write,
@@ -51,13 +54,42 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     assert os.listdir(tmp_path) == ["plot.png"]
 
 
-def test_a_value_too_large_for_mat_loses_nothing(tmp_path):
+def test_the_limit_of_a_mat_variable_is_2_gib():
+    sizes = {"fits": (16383, 16384), "U0": (16384, 16384)}
+    contents = {name: np.broadcast_to(0.0, shape) for name, shape in sizes.items()}
+    assert matlab.too_large_for_mat(contents | {"text": "x", "S": sparse.eye(9)}) == ["U0"]
+
+
+def test_a_value_too_large_for_mat_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(matlab, "_LARGEST_VARIABLE", 64)
     path = tmp_path / "a.mat"
-    write_archive(path, {"x": 1.0})
-    with pytest.raises(InputError, match=r"cannot write .*a\.mat: U0 takes 2\.2 GiB.*\.h5"):
-        write_archive(path, {"x": 2.0, "U0": np.broadcast_to(0.0, (17000, 17000))})
-    assert read_archive(path)["x"] == 1.0
-    assert os.listdir(tmp_path) == ["a.mat"]
+    write_archive(path, {"x": 0})
+    for x, rescue in ((1, "a.mat.npz"), (2, "a.mat.1.npz")):
+        with pytest.raises(InputError, match=f"U0 is over the 2 GiB.* saved in .*{rescue}"):
+            write_archive(path, {"x": x, "U0": np.eye(3)})
+    kept = {file.name: read_archive(file)["x"].item() for file in tmp_path.iterdir()}
+    assert kept == {"a.mat": 0, "a.mat.npz": 1, "a.mat.1.npz": 2}
+
+
+def test_a_write_that_runs_out_of_room_keeps_the_old_file(tmp_path):
+    source = """
+        import resource
+        import numpy as np
+        from pdlyap import InputError
+        from pdlyap.files.archive import ARCHIVE_SUFFIXES, read_archive, write_archive
+
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5))
+        for suffix in ARCHIVE_SUFFIXES:
+            write_archive("a" + suffix, {"x": 1})
+            try:
+                write_archive("a" + suffix, {"x": np.ones((200, 200))})
+            except InputError as error:
+                print(error, read_archive("a" + suffix)["x"].item())
+        """
+    result = launch.finish(launch.start(None, "-c", textwrap.dedent(source), cwd=tmp_path))
+    expected = [f"cannot write a{suffix}: File too large 1" for suffix in ARCHIVE_SUFFIXES]
+    assert (result.stdout.splitlines(), result.stderr, result.returncode) == (expected, "", 0)
+    assert len(os.listdir(tmp_path)) == 3
 
 
 def test_links_and_permissions_survive(tmp_path):

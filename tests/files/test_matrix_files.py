@@ -127,7 +127,7 @@ def huge_hdf5(file, _):
 
 
 HUGE = (10**6, 10**6)
-SHAPE, DATA_TYPE = 160, 176  # offsets in a .mat file of one variable with a short name
+CLASS, SHAPE, DATA_TYPE = 144, 160, 176  # offsets in a .mat file of one variable with a short name
 REFUSED = {
     "npy shape": (npy_bytes(shape=HUGE), "claims 8,000,000,000,000 bytes"),
     "npz shape": (zip_bytes("A0.npy", npy_bytes(shape=HUGE)), "claims 8,000,000,000,000 bytes"),
@@ -144,6 +144,7 @@ REFUSED = {
     "mat sparse shape": (patched_mat(SHAPE, 2**30, value=sparse.csc_matrix(M)), "absurd size"),
     "mat sparse index": (patched_mat(184, 99, value=sparse.csc_matrix(M)), "outside its 4×4"),
     "mat data type": (patched_mat(DATA_TYPE, 8), "parts that its class does not allow"),
+    "Octave sparse": (patched_mat(CLASS, 0x209, value=sparse.csc_matrix(M)), "only Octave"),
     "mat twice": (bytes_of(foreign.save_v5) + bytes_of(foreign.save_v5)[128:], "two variables"),
     "sparse index": (sparse_npz(indices=[2]), "outside its 2×2"),
     "sparse pointers": (sparse_npz(indptr=[0, 9, 0]), "pointers of a sparse matrix are damaged"),
