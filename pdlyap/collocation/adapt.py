@@ -17,7 +17,7 @@ MOST_COUPLING_ELEMENTS = 24
 _GRADING = 4.0
 _SHORTEST = 1e-13  # of τ; rounding blurs anything shorter
 _MOST_KINKS = 64
-_MOST_STAGES = 14
+_MOST_STAGES = 16
 _MOST_ELEMENTS = 5000
 
 
@@ -69,18 +69,21 @@ class MeshDesigner:
         `coefficients` holds the relative size of each Legendre coefficient of U, an element a row.
         With `everywhere` no element stays as it is, so that the two solutions check each other.
         """
-        tails = np.cumsum(coefficients[:, :0:-1], axis=1)[:, ::-1]
-        # History reaches U through an integral. The sweep's own error is superconvergent.
-        effects = np.maximum(tails * self._influence(mesh.lengths)[:, None], tails**2)
-        stages = np.maximum((effects > tolerance).sum(axis=1), mesh.stages + everywhere)
-        unresolved = tails[:, -2] > max(tolerance, 0.3 * self._rtol)
+        degrees = np.arange(1, coefficients.shape[1])
+        # History reaches U through an integral, which shrinks the term of degree k by k^1.5.
+        # The sweep's own error is superconvergent, from two stages on.
+        influence = self._influence(mesh.lengths[:, None] / degrees**1.5)
+        effects = np.maximum(coefficients[:, 1:] * influence, coefficients[:, 1:] ** 2)
+        needed = np.where(effects > 0.2 * tolerance, degrees, 2).max(axis=1, initial=2)
+        stages = np.maximum(needed, mesh.stages + everywhere)
+        unresolved = coefficients[:, -2:].sum(axis=1) > max(tolerance, 0.3 * self._rtol)
         split = (stages > _MOST_STAGES) | unresolved
         if self._is_mirrored:
             split |= split[::-1]
         split &= mesh.lengths > 4 * _SHORTEST * self._tau
         cuts = [self._cut(*mesh.breaks[e : e + 2]) for e in np.flatnonzero(split)]
         _require_few(len(mesh) + len(cuts))
-        stages = np.minimum(stages, np.where(split, _MOST_STAGES - 2, _MOST_STAGES))
+        stages = np.minimum(stages, np.where(split, _MOST_STAGES - 4, _MOST_STAGES))
         return Mesh(np.sort(np.append(mesh.breaks, cuts)), np.repeat(stages, 1 + split))
 
     def _influence(self, length: Array | float) -> Array:

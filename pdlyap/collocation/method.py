@@ -14,11 +14,11 @@ from pdlyap.collocation.solution import CollocationSolution
 from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError
 from pdlyap.matrices import EPS, Array, relative
-from pdlyap.parallel.krylov import LONGEST_RESTART, Krylov, Step
+from pdlyap.parallel.krylov import LONGEST_RESTART, MOST_ITERATIONS, Krylov, Step
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.shared import as_vec, require_indexable
 
-_FIRST_TOLERANCE = 1e-2
+_FIRST_TOLERANCE = 1e-4
 _MOST_MESHES = 14
 _LEAST_RESTART, _WORK_VECTORS = 3, 5
 _WORK_BLOCKS, _WHOLE_MATRICES, _ROOT_MATRICES, _STAGE_BLOCKS = 10, 2, 6, 50
@@ -56,8 +56,9 @@ class Collocation:
     def solve(self) -> CollocationSolution:
         rows, rtol = self._equation.rows, self._rtol
         operator, x, tolerance = self._start()
-        previous, errors, is_check = None, [math.inf], False
-        for _ in range(_MOST_MESHES):
+        previous, is_check = None, False
+        residuals: list[float] = []
+        while True:
             failure = self._iterate(operator, x, tolerance)
             solution, defect = self._finish(operator, x)
             sketch = Sketch(rows, *solution._sketch())
@@ -69,23 +70,20 @@ class Collocation:
             )
             if is_check and solution.residual <= rtol:
                 return solution
-            has_stalled = len(errors) > 4 and solution.residual > 0.5 * errors[-3]
-            errors.append(solution.residual)
-            is_last = len(errors) > _MOST_MESHES or not math.isfinite(sketch.size)
-            if has_stalled or is_last or (failure and defect > max(rtol, tolerance)):
-                break
-            del solution
+            residuals.append(solution.residual)
+            if _is_hopeless(residuals, sketch) or (failure and defect > max(rtol, tolerance)):
+                raise ConvergenceError(
+                    f"collocation reached a residual of {solution.residual:.1e}, not the {rtol:g} "
+                    f"asked for: {self._cause(failure, rows.norm(x))}",
+                    solution,
+                    self._history,
+                )
+            del solution  # its history is as large as a Krylov vector
             is_check = tolerance < rtol
-            tolerance = tolerance / 10 if is_check else max(tolerance / 1e4, 0.5 * rtol)
+            tolerance = tolerance / 10 if is_check else 0.5 * rtol
             mesh = self._designer.finer(operator.mesh, sketch.coefficients, tolerance, is_check)
             operator, x = self._carry_over(operator, x, mesh)
             previous = sketch
-        raise ConvergenceError(
-            f"collocation reached a residual of {solution.residual:.1e}, not the {rtol:g} asked "
-            f"for: {self._cause(failure, rows.norm(x))}",
-            solution,
-            self._history,
-        )
 
     def _start(self) -> tuple[CollocationOperator, Array, float]:
         saved = self._context.checkpoint.restore("collocation")
@@ -134,7 +132,7 @@ class Collocation:
         b = np.zeros(operator.length)
         operator.parts(b)[0][...] = self._undelayed
         size, scale = rows.norm(x), self._scale(x)
-        target = max(0.03 * tolerance * scale, 10 * EPS * size)
+        target = max(0.1 * tolerance * scale, 10 * EPS * size)
 
         def monitor(step: Step) -> None:
             self._history.append(step.residual / scale)
@@ -156,7 +154,7 @@ class Collocation:
             } | progress
 
         modest = max(_LEAST_RESTART, int(_MODEST_BASIS / self._vector_bytes))
-        attempts: list[tuple[int, int | None]] = [(self._longest_restart, None)]
+        attempts = [(self._longest_restart, MOST_ITERATIONS)]
         if modest < self._longest_restart and not context.options.has("ksp_max_it"):
             attempts.insert(0, (modest, max(modest, 12)))
         with as_vec(context.comm, b) as b_vec, as_vec(context.comm, x) as x_vec:
@@ -201,3 +199,8 @@ class Collocation:
         if failure:
             return f"{failure}; the equation may be nearly singular, or a -ksp_ option unsuitable"
         return "rounding, or a loose -ksp_ tolerance, limits the accuracy; a larger rtol may pass"
+
+
+def _is_hopeless(residuals: list[float], sketch: Sketch) -> bool:
+    has_stalled = len(residuals) > 5 and residuals[-1] > 0.5 * residuals[-4]
+    return has_stalled or len(residuals) >= _MOST_MESHES or not math.isfinite(sketch.size)

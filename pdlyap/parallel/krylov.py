@@ -10,7 +10,7 @@ from pdlyap.parallel.options import petsc_errors_as_input
 from pdlyap.parallel.runtime import PETSc
 
 LONGEST_RESTART = 400
-_MOST_ITERATIONS = 1200
+MOST_ITERATIONS = 1200
 _RIGHT_PRECONDITIONED = ("gmres", "lgmres", "dgmres", "bcgs", "bcgsl", "tfqmr", "cgs")
 _ORTHOGONALISATION_OPTIONS = (
     "ksp_gmres_classicalgramschmidt",
@@ -62,7 +62,7 @@ class Krylov:
         self._ksp.setOperators(self._mat)
         self._ksp.setType("gmres")
         self._ksp.setGMRESRestart(restart)
-        self._ksp.setTolerances(rtol=0, atol=0, divtol=1e30, max_it=_MOST_ITERATIONS)
+        self._ksp.setTolerances(rtol=0, atol=0, divtol=1e30, max_it=MOST_ITERATIONS)
         self._ksp.pc.setType("none" if preconditioner is None else "python")
         if preconditioner is not None:
             self._ksp.pc.setPythonContext(_Shell(preconditioner))
@@ -83,7 +83,7 @@ class Krylov:
         x: Any,
         target: float,
         monitor: Callable[[Step], None],
-        most_iterations: int | None = None,
+        most_iterations: int = MOST_ITERATIONS,
         from_guess: bool = False,
     ) -> str | None:
         """Drive the residual norm down to `target`. Returns None, or why that did not happen.
@@ -93,7 +93,7 @@ class Krylov:
         if not (self._options.has("ksp_rtol") or self._options.has("ksp_atol")):
             self._set_target(b, target, from_guess)
         if not self._options.has("ksp_max_it"):
-            self._ksp.setTolerances(max_it=most_iterations or _MOST_ITERATIONS)
+            self._ksp.setTolerances(max_it=most_iterations)
         self._ksp.setInitialGuessNonzero(from_guess)
         self._monitor, self._iteration = monitor, 0
         try:

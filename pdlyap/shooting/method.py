@@ -11,7 +11,7 @@ from pdlyap.dense.schur import separation
 from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError, InputError
 from pdlyap.matrices import EPS, Array, Matrix, to_dense
-from pdlyap.parallel.krylov import LONGEST_RESTART, Krylov, Step
+from pdlyap.parallel.krylov import LONGEST_RESTART, MOST_ITERATIONS, Krylov, Step
 from pdlyap.parallel.lyapunov import RootLyapunov
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.shared import DenseIterate, require_indexable
@@ -27,6 +27,7 @@ _SHORT_DELAY = 4.0  # ρτ below which the preconditioner gains from seeing A1
 _HOPELESS_STIFFNESS = 2 * math.log(1 / EPS)
 _MOST_TERMS = 1e5
 _MOST_ROUNDS = 5
+_CHEAP_STATES = 40
 _WORK_BLOCKS, _WHOLE_MATRICES, _ROOT_MATRICES, _LEAST_RESTART = 22, 3, 6, 5
 
 
@@ -46,7 +47,7 @@ class Shooting:
 
     @cached_property
     def stiffness(self) -> float:
-        """τ·max|Re λ(A0)|, or a cheap lower bound if that is large: errors grow by its exponential."""
+        """τ·max|Re λ(A0)|, or a lower bound if it is large. Errors grow as its exponential."""
         equation = self._equation
         mean = equation.tau * abs(equation.A0.diagonal().mean())
         if mean > _HOPELESS_STIFFNESS:
@@ -97,7 +98,9 @@ class Shooting:
         """Correct X by Krylov solves until it passes the check: once, unless the TS is inexact."""
         equation, rows, context = self._equation, self._equation.rows, self._equation.context
         W, tau = equation.W, equation.tau
-        size, target = rows.norm(W), 0.8 * rtol
+        # Where iterations cost nothing, a margin guards the error of an ill-conditioned problem.
+        size, target = rows.norm(W), (0.01 if equation.n <= _CHEAP_STATES else 0.8) * rtol
+        most_iterations = min(MOST_ITERATIONS, 20 + 2 * equation.n**2)
         saved = context.checkpoint.restore("shooting")
         X = np.zeros_like(W) if saved is None else rows.local(saved["X"])
         history = [1.0] if saved is None else saved["history"].ravel().tolist()
@@ -121,7 +124,9 @@ class Shooting:
                 np.subtract(-W, defect.block, out=defect.block)
             remaining = rows.norm(defect.block) / (size or 1.0)
             operator.aim(self._ode_accuracy(target), remaining)
-            failure = krylov.solve(defect.vec, correction.vec, target * size, monitor)
+            failure = krylov.solve(
+                defect.vec, correction.vec, target * size, monitor, most_iterations
+            )
             X = X + correction.block
             Utau, U0 = flow.from_middle(X, tau / 2)
             residual = paper_residual(self._ode, tau, W, U0, Utau, rtol)
