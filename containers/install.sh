@@ -2,8 +2,11 @@
 # The install steps of both images. Run it as root on Debian, in a copy of the checkout.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+source scripts/lib/common.sh
 
-EXTRAS="hdf5 plot" PIP_NO_CACHE_DIR=1 scripts/setup
+# SciPy and the extras come from pip: Debian's would bring a compiler and Boost with them.
+install_debian_petsc
+PYTHON=/usr/bin/python3 EXTRAS="hdf5 plot" PIP_NO_CACHE_DIR=1 scripts/setup
 # The image's user cannot write bytecode, and would compile the package at every start.
 .venv/bin/python -m compileall -q pdlyap
 chmod -R a+rX .

@@ -10,6 +10,12 @@ fail() {
 
 have() { command -v "$1" >/dev/null; }
 
+# Install PETSc, SLEPc, MPI and BLAS from Debian, and any further packages named.
+install_debian_petsc() {
+    install_debian_packages python3-{petsc4py,slepc4py,mpi4py,venv} openmpi-bin \
+        libopenblas0-pthread ca-certificates "$@"
+}
+
 # Say which of these Debian packages are missing, and install them.
 install_debian_packages() {
     have apt-get || fail "install this system's equivalents of: $* (see docs/install.md)"
