@@ -5,7 +5,7 @@ cd "$(dirname "$0")/.."
 source scripts/lib/common.sh
 
 # SciPy and the extras come from pip: Debian's would bring a compiler and Boost with them.
-install_debian_petsc
+install_debian_packages "${debian_petsc[@]}"
 PYTHON=/usr/bin/python3 EXTRAS="hdf5 plot" PIP_NO_CACHE_DIR=1 scripts/setup
 # The image's user cannot write bytecode, and would compile the package at every start.
 .venv/bin/python -m compileall -q pdlyap

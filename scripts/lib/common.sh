@@ -10,11 +10,11 @@ fail() {
 
 have() { command -v "$1" >/dev/null; }
 
-# Install PETSc, SLEPc, MPI and BLAS from Debian, and any further packages named.
-install_debian_petsc() {
-    install_debian_packages python3-{petsc4py,slepc4py,mpi4py,venv} openmpi-bin \
-        libopenblas0-pthread ca-certificates "$@"
-}
+# PETSc, SLEPc, MPI and BLAS on Debian, and what pip needs.
+# shellcheck disable=SC2034
+debian_petsc=(
+    python3-{petsc4py,slepc4py,mpi4py,venv} openmpi-bin libopenblas0-pthread ca-certificates
+)
 
 # Say which of these Debian packages are missing, and install them.
 install_debian_packages() {
