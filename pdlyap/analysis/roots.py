@@ -16,6 +16,8 @@ from pdlyap.matrices import Array, as_count
 from pdlyap.parallel.context import Context, logged, open_context, together
 from pdlyap.system import DelaySystem, system_fingerprint
 
+_TOO_NEAR = "too many roots lie close to the imaginary axis"
+
 Verdict = Literal["stable", "unstable", "marginal"]
 
 
@@ -62,6 +64,10 @@ def find_roots(context: Context, system: DelaySystem, count: int) -> Spectrum:
         message = f"the system is {verdict}, but the list may lack roots: {findings.gap}"
         warnings.warn(message, PdlyapWarning, stacklevel=3)
     values = np.array([root.value for root in roots], dtype=complex)
+    doubt = max(root.doubt for root in roots)
+    if verdict != "marginal" and doubt > 1e-3 * abs(values).max():
+        message = f"the roots are so sensitive that rounding could move one by {doubt:.1e}"
+        warnings.warn(message, PdlyapWarning, stacklevel=3)
     return Spectrum(values, np.array([root.residual for root in roots]), verdict)
 
 
@@ -71,10 +77,7 @@ def require_stable(context: Context, system: DelaySystem) -> None:
         M = _characteristic(context, system)
         if context.on_root(lambda: is_certainly_stable(M)):
             return
-        search = Search(context, M)
-        if search.decays():
-            return
-        findings = search.run(1, verdict_only=True)
+        findings = Search(context, M).verdict()
         verdict = _verdict(context, M, findings)
     if verdict == "stable":
         return
@@ -109,7 +112,7 @@ def _verdict(context: Context, M: Characteristic, findings: Findings) -> Verdict
     if findings.is_decisive or context.on_root(lambda: is_certainly_stable(M)):
         return "stable"
     raise ConvergenceError(
-        f"no unstable root was found, but one could not be ruled out: {findings.gap}. "
+        f"no unstable root was found, but one could not be ruled out: {findings.gap or _TOO_NEAR}. "
         f"-{context.options.prefix}roots_effort 10 allows ten times the work",
         np.array([root.value for root in findings.roots], dtype=complex),
     )

@@ -1,7 +1,7 @@
 """A SLEPc EPS around a shell operator written in NumPy."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
 from pdlyap.matrices import Array
@@ -11,7 +11,8 @@ from pdlyap.parallel.runtime import PETSc
 from pdlyap.parallel.shared import as_vec
 from pdlyap.parallel.startup import start_slepc
 
-_RESTARTS = 8
+# In a cluster a longer horizon helps more than further restarts, and only the caller can give one.
+_RESTARTS = 5
 
 
 class Operator(Protocol):
@@ -30,12 +31,12 @@ def is_tuned(context: Context) -> bool:
 
 
 def largest_eigenvectors(
-    context: Context, operator: Operator, start: Array, count: int
+    context: Context, operator: Operator, start: Array, count: int, spare: int
 ) -> list[Array]:
     """This rank's entries of the real and imaginary parts of the eigenvectors that converge.
 
-    Asks Krylov-Schur for the `count` largest eigenvalues, unless the options say otherwise.
-    Collective.
+    Asks Krylov-Schur for the `count` largest eigenvalues, in a space of 2·count + spare vectors,
+    unless the options say otherwise. Collective.
     """
     SLEPc = start_slepc()
     with _solver(context, operator, start.size) as (eps, mat), as_vec(context.comm, start) as first:
@@ -48,7 +49,7 @@ def largest_eigenvectors(
         if context.options.has("eps_ncv"):
             count = min(count, int(context.options.number("eps_ncv", 0)) - 2)
         count = max(min(count, size), 1)
-        eps.setDimensions(count, min(2 * count + 16, size))
+        eps.setDimensions(count, min(2 * count + spare, size))
         context.options.configure(eps)
         eps.setInitialSpace(first)
         with petsc_errors_as_input():
@@ -74,7 +75,8 @@ def _solver(context: Context, operator: Operator, length: int) -> Iterator[tuple
         eps.setOperators(mat)
         yield eps, mat
     finally:
-        eps.destroy()
+        with suppress(PETSc.Error):  # an interrupted EPS refuses, which would hide the cause
+            eps.destroy()
         mat.destroy()
 
 

@@ -29,16 +29,16 @@ class Bounds:
 
     @cached_property
     def time_scale(self) -> float:
-        """The longest delay or the slowest time constant, whichever is longer."""
+        """The longest delay or the time constant of the slow roots, whichever is longer."""
         M = self._M
-        try:
-            factors = M.factor(0.0)
-            slowest = self._spectral_radius(lambda x: factors.solve(M.slope(0.0, x)), 6)
-        except np.linalg.LinAlgError:
-            slowest = np.inf
-        if not slowest * M.rate < 1e13:  # zero is a root, and says nothing about the others
-            slowest = 1e3 / M.rate
-        return max(M.tau, min(slowest, 1e6 * M.tau) if M.tau * M.rate > 1 else slowest, 1 / M.rate)
+        factors = M.factor_near(0.0)
+        # The fourth root from zero, since one or two may be far slower than the system.
+        X, sizes = self._random.standard_normal((M.n, min(M.n, 4))), []
+        for _ in range(5):
+            X, R = np.linalg.qr(np.column_stack([factors.solve(M.slope(0.0, x)) for x in X.T]))
+            sizes.append(abs(R[-1, -1]))
+        slow = max(float(np.sqrt(sizes[-1]) * np.sqrt(sizes[-2])), 1 / M.rate)
+        return max(M.tau, min(slow, 1e6 * M.tau) if M.tau * M.rate > 1e-3 else slow)
 
     @cached_property
     def rightmost(self) -> float:
@@ -152,17 +152,17 @@ class Bounds:
     def _loop_gain(self, s: complex) -> float:
         """The spectral radius of (sE − A0)⁻¹ Σ_k z_k A_k, at worst over |z_k| = |exp(−sτ_k)|."""
         M = self._M
+        if not M.signals:
+            return 0.0
         free = M.factor(s, 0 * M.taus)
 
         def gain(z: Array) -> float:
             return self._spectral_radius(lambda x: free.solve(M.delayed(z, x)), 6)
 
         weights = M.weights(s.real)
-        return (
-            sum(gain(z) for z in np.diag(weights))
-            if len(weights) < 2
-            else (1.3 * max(gain(z) for z in self._phases(weights)))
-        )
+        if len(weights) < 2:
+            return gain(weights)
+        return 1.3 * max(gain(z) for z in self._phases(weights))
 
     def _phases(self, weights: Array) -> list[Array]:
         angles = self._random.uniform(0, 2 * np.pi, (4 * len(weights), len(weights)))

@@ -1,5 +1,6 @@
 """The characteristic matrix M(s) = sE − A0 − Σ_k A_k exp(−sτ_k), in the form cheapest to search."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -67,6 +68,13 @@ class Characteristic:
         if sparse.issparse(free) and not sparse.issparse(self.reads):
             return _Bordered(free, feed, self.reads)
         return factorize(free - feed @ self.reads)
+
+    def factor_near(self, s: complex) -> "Factors | _Bordered":
+        """The factors of M(s), or of a close neighbour where s is a root to the last bit."""
+        for offset in (0.0, EPS**0.9, EPS**0.5):
+            with suppress(np.linalg.LinAlgError):
+                return self.factor(s + offset * (abs(s) + self.rate))
+        return self.factor(s + EPS**0.2 * (abs(s) + self.rate))
 
     def shifted(self, point: complex) -> "Characteristic":
         """The matrix s ↦ M(point + s)."""

@@ -1,5 +1,9 @@
 """The dominant invariant subspace of the solution operator, and a test that it misses nothing."""
 
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -12,6 +16,8 @@ from pdlyap.parallel.eigen import largest_eigenvectors
 # The chance that the test of `is_clear` overlooks a root, where the start vector is random.
 _OVERSIGHT = {"verdict": 1e-6, "list": 1e-3}
 _CYCLE = 48
+# The logarithm of the most by which one application may change the size of a vector.
+_WIDEST_SPREAD = 12.0
 
 
 class Dominant:
@@ -25,6 +31,7 @@ class Dominant:
         self._basis = np.empty((0, self._rows.count))
         self._random = np.random.default_rng(0)
         self._steps = 1
+        self._suspect: list[Array] = []
         self.spent = 0.0
         self.lengthen(horizon)
 
@@ -44,14 +51,11 @@ class Dominant:
     def lengthen(self, horizon: float) -> None:
         """Cover about this time in one application, unless it spreads the sizes too widely."""
         wanted = round(horizon / self._flow.step)
-        v = self._start() if wanted > self._steps else None
-        while v is not None and self._steps < wanted:
-            v = self.apply(v)
-            v = self.apply(v / (self._rows.norm(v) or 1.0))
-            if not 1e-2 < self._rows.norm(v) < 1e2:
-                break
-            self._steps = min(4 * self._steps, wanted)
-            v = v if self._steps < wanted else None
+        if wanted > self._steps:
+            v = self.apply(self._start())
+            growth = self._rows.norm(self.apply(v / (self._rows.norm(v) or 1.0)))
+            most = self._steps * _WIDEST_SPREAD / (abs(np.log(growth + 1e-300)) + 1e-9)
+            self._steps = max(self._steps, int(min(wanted, most)))
 
     def apply(self, v: Array) -> Array:
         self.spent += self._steps * self._flow.step_cost + 1e-7 * self._rows.size
@@ -63,24 +67,23 @@ class Dominant:
             f"deflated by {len(self._basis)} vectors"
         )
 
-    def extend(self, count: int) -> int:
+    def extend(self, count: int, spare: int) -> int:
         """Ask SLEPc for `count` more eigenvectors. Returns how many the basis gained."""
-        before = len(self._basis)
-        start = self.apply(self._start())
-        for v in largest_eigenvectors(self._context, self, start, count):
-            # SLEPc scales a conjugate pair jointly, and a real vector has no imaginary part.
-            v = self._deflated(self._deflated(v))
-            norm = self._rows.norm(v)
-            if norm > 1e-10:
-                self._basis = np.vstack([self._basis, v / norm])
+        before, start = len(self._basis), self.apply(self._start())
+        found = largest_eigenvectors(self._context, self, start, count, spare)
+        self._basis = self._extended(found)
         return len(self._basis) - before
 
-    def guesses(self) -> list[Guess]:
-        """The eigenvalues of 𝒜 on the basis. The resolvent's, unlike exp(λt), tell Im λ."""
-        if not len(self._basis):
+    def guesses(self, rough: bool = False) -> list[Guess]:
+        """The eigenvalues of 𝒜 on the basis; if `rough`, with what last failed `is_clear` added.
+
+        They come from the resolvent, since exp(λt) does not tell Im λ.
+        """
+        basis = self._extended(self._suspect) if rough else self._basis
+        if not len(basis):
             return []
-        images, states = zip(*(self._flow.resolve(v) for v in self._basis), strict=True)
-        projected = self._rows.sum(self._basis @ np.array(images).T)
+        images, states = zip(*(self._flow.resolve(v) for v in basis), strict=True)
+        projected = self._rows.sum(basis @ np.array(images).T)
         values, vectors = self._context.on_root(lambda: linalg.eig(projected))
         return guesses_from_resolvent(self._flow.real_pole, values, np.array(states).T @ vectors)
 
@@ -96,21 +99,21 @@ class Dominant:
         # The stepper's error counts against a verdict, and in favour of a tie in a list.
         level += self.rate_error * (-1 if strict else 5)
         radius = np.exp(np.clip(level * self.horizon, -200, 200))
-        v, room = (
-            self._start(),
-            np.log(_OVERSIGHT["verdict" if strict else "list"] / np.sqrt(self._rows.size)),
-        )
+        oversight = _OVERSIGHT["verdict" if strict else "list"]
+        v, room = self._start(), np.log(oversight / np.sqrt(self._rows.size))
         for cycle in range(cycles):
-            v, shrinkage = self._arnoldi_cycle(v, radius, room)
-            room -= shrinkage
+            V, outcome = self._arnoldi_cycle(v, radius, room)
+            v, room = outcome.weights @ V, room - outcome.shrinkage
             if room >= 0:
                 return True
-            if cycle and room < 1.5 * shrinkage * (cycles - 1 - cycle):
+            self._suspect = [part @ V[:-1] for part in outcome.outliers]
+            is_slow = room < 2 * outcome.shrinkage * (cycles - 1 - cycle)
+            if outcome.is_hopeless or (is_slow and (cycle or outcome.outliers)):
                 break
         return False
 
-    def _arnoldi_cycle(self, v: Array, radius: float, target: float) -> tuple[Array, float]:
-        """p(S)v scaled to unit length, and log(‖p(S)v‖ / min |p(μ)|) over |μ| ≥ radius."""
+    def _arnoldi_cycle(self, v: Array, radius: float, target: float) -> tuple[Array, "_Filter"]:
+        """An Arnoldi basis of S/radius, built until its polynomial shrinks v to `target`."""
         V, H = np.empty((_CYCLE + 1, len(v))), np.zeros((_CYCLE + 1, _CYCLE))
         V[0] = v
         for k in range(1, _CYCLE + 1):
@@ -123,10 +126,22 @@ class Dominant:
             V[k] = w / (H[k, k - 1] or 1.0)
             is_exhausted = H[k, k - 1] <= 1e-13 * abs(H[:k, k - 1]).max()
             if k % 3 == 0 or is_exhausted:
-                weights, shrinkage = self._context.on_root(lambda: _filter(H[: k + 1, :k]))  # noqa: B023
-                if shrinkage <= target or is_exhausted:
+                outcome = self._context.on_root(partial(_filter, H[: k + 1, :k]))
+                if outcome.shrinkage <= target or outcome.is_hopeless or is_exhausted:
                     break
-        return weights @ V[: k + 1], shrinkage
+        return V[: k + 1], outcome
+
+    def _extended(self, vectors: list[Array]) -> Array:
+        """The basis, with what is new in `vectors`."""
+        basis = self._basis
+        for v in vectors:
+            size = self._rows.norm(v)
+            for _ in range(2):
+                v = v - self._rows.sum(basis @ v) @ basis
+            norm = self._rows.norm(v)
+            if norm > 1e-9 * size:
+                basis = np.vstack([basis, v / norm])
+        return basis
 
     def _start(self) -> Array:
         v = self._deflated(self._random.standard_normal(self._rows.size)[self._rows.mine])
@@ -136,21 +151,42 @@ class Dominant:
         return v - self._rows.sum(self._basis @ v) @ self._basis if len(self._basis) else v
 
 
-def _filter(H: Array) -> tuple[Array, float]:
-    """p(S)v in the Arnoldi basis, normalised, and log(‖p(S)v‖ / min |p|) outside the unit circle.
+class _Filter(NamedTuple):
+    """What a polynomial p makes of an Arnoldi basis. Vectors are given by their weights in it."""
 
-    The zeros of p are the Ritz values, with those outside the circle moved to its centre.
-    """
-    zeros = linalg.eigvals(H[:-1])
-    zeros[abs(zeros) >= 1] = 0
+    weights: Array  # p(S)v, normalised
+    shrinkage: float  # log(‖p(S)v‖ / min |p|), over the outside of the unit circle
+    outliers: list[Array]  # the real and imaginary parts of the largest Ritz vectors outside it
+    is_hopeless: bool  # there is plainly an eigenvalue outside
+
+
+def _filter(H: Array) -> _Filter:
+    """The zeros of p are the Ritz values, with those outside the circle moved to its centre."""
+    zeros, vectors = linalg.eig(H[:-1])
+    outside = [i for i in np.argsort(-abs(zeros)) if abs(zeros[i]) >= 1]
+    outliers = [part(vectors[:, i]) for i in outside[:8] for part in (np.real, np.imag)]
+    errors = H[-1, -1] * abs(vectors[-1, outside] / zeros[outside])
+    is_hopeless = len(outside) > 20 or bool((errors < 1e-3 * np.log(abs(zeros[outside]))).any())
+    zeros[outside] = 0
     weights, log_norm = np.ones(1, complex), 0.0
-    for k, zero in enumerate(zeros[np.argsort(abs(zeros))], start=1):
+    for k, zero in enumerate(_leja_order(zeros), start=1):
         weights = H[: k + 1, :k] @ weights - zero * np.append(weights, 0)
         norm = np.linalg.norm(weights)
         if not norm:
-            return np.eye(len(H))[0], -np.inf
+            return _Filter(np.eye(len(H))[0], -np.inf, [], False)
         weights, log_norm = weights / norm, log_norm + np.log(norm)
     # With its zeros inside, |p| is least on the circle, and dips only beside a zero.
     circle = np.exp(1j * np.append(np.linspace(0, np.pi, 512), np.angle(zeros)))
-    least = np.log(abs(circle[:, None] - zeros)).sum(axis=1).min()
-    return weights.real / np.linalg.norm(weights.real), float(log_norm - least)
+    least = np.log(abs(circle[:, None] - zeros) + 1e-300).sum(axis=1).min()
+    weights = weights.real / np.linalg.norm(weights.real)
+    return _Filter(weights, float(log_norm - least), outliers, is_hopeless)
+
+
+def _leja_order(zeros: Array) -> Iterator[complex]:
+    """Each as far as can be from those before, which keeps rounding from building up."""
+    scores = abs(zeros)
+    for _ in zeros:
+        best = scores.argmax()
+        yield zeros[best]
+        scores = scores + np.log(abs(zeros - zeros[best]) + 1e-300)
+        scores[best] = -np.inf

@@ -33,21 +33,20 @@ def refine(M: Characteristic, guess: complex, x: Array) -> Root | None:
 
     A real guess stays real unless that fails: two of them may stand for a close complex pair.
     """
-    with np.errstate(all="ignore"):
-        root = None if guess.imag else _iterate(M, guess.real, (x / x[abs(x).argmax()]).real)
-        return root or _iterate(M, guess if guess.imag else guess * (1 + 1e-6j), x + 0j)
+    starts = [(guess if guess.imag else guess * (1 + 1e-6j), x + 0j)]
+    if not guess.imag:
+        starts.insert(0, (guess.real, (x / x[abs(x).argmax()]).real))
+    for start in starts:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if root := _iterate(M, *start):
+                return _with_true_doubt(M, root, x)
+    return None
 
 
 def _iterate(M: Characteristic, s: complex, x: Array) -> Root | None:
     for _ in range(_MOST_FACTORISATIONS):
-        try:
-            factors = _factor_near(M, s)
-        except np.linalg.LinAlgError:
-            return None
-        # Singular vectors, unlike eigenvectors, leave a small residual at a defective root too.
-        for _ in range(2):
-            y = _unit(factors.solve(x.conj(), transposed=True))
-            x = _unit(factors.solve(y.conj()))
+        factors = M.factor_near(s)
+        x, y = _null_vectors(factors, x)
         before = _judge(M, s, x, y)
         stepped = s = s - _newton_step(M, s, x, y)
         # Residual inverse iteration usually spares a second factorisation.
@@ -65,14 +64,22 @@ def _iterate(M: Characteristic, s: complex, x: Array) -> Root | None:
     return None
 
 
-def _factor_near(M: Characteristic, s: complex) -> Any:
-    try:
-        return M.factor(s)
-    except np.linalg.LinAlgError:  # s is a root to the last bit, and perhaps a defective one
-        for offset in EPS ** np.array([0.9, 0.5, 0.25]):
-            with suppress(np.linalg.LinAlgError):
-                return M.factor(s + offset * (abs(s) + M.rate))
-        raise
+def _null_vectors(factors: Any, x: Array) -> tuple[Array, Array]:
+    """Singular vectors, which unlike eigenvectors leave a small residual at a defective root."""
+    for _ in range(2):
+        y = _unit(factors.solve(x.conj(), transposed=True))
+        x = _unit(factors.solve(y.conj()))
+    return x, y
+
+
+def _with_true_doubt(M: Characteristic, root: Root, x: Array) -> Root:
+    """Near a defective root the first-order estimate has no bound, so try how far it holds."""
+    while root.doubt > 1e-6 * abs(root.value) + 1e4 * EPS * M.rate:
+        s = root.value + root.doubt / 4
+        if _judge(M, s, *_null_vectors(M.factor_near(s), x + 0j)):
+            break
+        root = replace(root, doubt=root.doubt / 4)
+    return root
 
 
 def _newton_step(M: Characteristic, s: complex, x: Array, y: Array) -> complex:
@@ -84,15 +91,12 @@ def _judge(M: Characteristic, s: complex, x: Array, y: Array) -> Root | None:
     """The root s, if a Newton step could only correct errors of the size of rounding."""
     image, sizes, entries = M.apply(s, x), M.sizes, abs(x)
     residual = np.linalg.norm(image) / (M.norm(s) or 1.0)
-    mass = sizes.E @ entries
     weights = M.weights(s.real) * (1 + abs(s) * M.taus)
-    terms = abs(s) * mass + sizes.A0 @ entries + sizes.delayed(weights, entries)
+    terms = abs(s) * (sizes.E @ entries) + sizes.A0 @ entries + sizes.delayed(weights, entries)
     rounding = 16 * EPS * (abs(y) @ terms) + EPS**2 * M.norm(s)
     if not (residual <= _ACCEPTED_RESIDUAL and abs(y @ image) <= rounding):
         return None
-    # At a defective root the first-order estimate has no bound, but the true movement has.
-    defective = EPS**0.125 * (entries @ terms) / (entries @ mass)
-    doubt = np.fmin(rounding / abs(y @ M.slope(s, x)), defective) + 1e-12 * abs(s)
+    doubt = np.fmin(rounding / abs(y @ M.slope(s, x)), abs(s) + M.rate) + 1e-12 * abs(s)
     return Root(complex(s), float(residual), float(doubt))
 
 

@@ -1,6 +1,6 @@
 """Search ever larger regions, until the bounds say that no root further right can be left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,30 +39,38 @@ class Search:
         self._roots: list[Root] = []
         self._is_decisive = False
 
-    def decays(self) -> bool:
-        """Whether stability shows without computing a root. False means unknown."""
-        reach = max(self._highest, 4 / self._time_scale)
-        return self._surveyor.decays(Region(0.0, 0.0, self._rightmost, reach))
+    def verdict(self) -> Findings:
+        """No more than decides stability: perhaps no root, or an unstable one that is not first."""
+        region = Region(0.0, 0.0, self._rightmost, max(self._highest, 4 / self._time_scale))
+        is_whole = self._surveyor.affords(region)
+        # Where the whole is too dear, low frequencies may still show an unstable root.
+        region = region if is_whole else replace(region, reach=20 / self._time_scale)
+        if survey := self._surveyor.glance(region):
+            self._refine(survey, 1)
+            if (is_whole and not survey.guesses) or self._level(1) > 0:
+                return Findings(self._roots, True, None)
+        gap = self._search_strip(0, 1, verdict_only=True)
+        return Findings(self._roots, self._is_decisive, gap)
 
-    def run(self, count: int, verdict_only: bool = False) -> Findings:
+    def run(self, count: int) -> Findings:
         M = self._M
         count = count if M.signals else min(count, M.n)
         gap: str | None = f"the search ended at the real part {self._edge(_MOST_STRIPS):.3g}"
         for strip in range(_MOST_STRIPS):
-            problem = self._search_strip(strip, count, verdict_only)
-            if problem or self._level(count) >= self._edge(strip + 1) or verdict_only:
+            problem = self._search_strip(strip, count, verdict_only=False)
+            if problem or self._level(count) >= self._edge(strip + 1):
                 gap = problem
                 break
-        return Findings(self._roots[:count], self._is_decisive, gap)
+        return Findings(self._roots, self._is_decisive, gap)
 
     def _search_strip(self, strip: int, count: int, verdict_only: bool) -> str | None:
         """Find those of the `count` rightmost roots that lie in a strip, or say why not."""
         M, scale = self._M, self._time_scale
         shift, edge = self._edge(strip), self._edge(strip + 1)
         right = shift if strip else self._rightmost
-        reach = 20 / (M.tau if strip or scale < 10 * M.tau else scale)
-        if not strip:
-            reach = max(reach, min(1.03 * self._highest, 150 / scale))
+        reach = 20 / (M.tau if strip else scale)
+        if not strip and self._highest > (reach if scale == M.tau else reach / 10):
+            reach = min(1.03 * self._highest, 150 / scale)
         while True:
             depth = min(reach / 5, shift - edge) * (0.05 if verdict_only else 1)
             region = Region(shift - depth, shift, right, reach)
@@ -88,19 +96,17 @@ class Search:
             if level >= covered.left:
                 needed = self._frequency(level)
                 if needed <= covered.reach:
-                    self._is_decisive |= level < 0
+                    self._is_decisive |= level < 0 and survey.is_decisive
                     return None
             goal = min(needed, self._highest) if verdict_only else needed
             following = min(max(1.02 * goal, 1.3 * reach), 4 * reach)
             if needed < np.inf and needed * scale <= 150:
                 following = max(following, 1.02 * needed)
             is_settled = self._is_decisive and np.isclose(previous, level, rtol=1e-6, atol=0)
-            hopeless = is_settled and not self._affords(region, needed)
+            hopeless = is_settled and needed < np.inf and not self._affords(region, needed)
             if hopeless or not self._affords(region, following):
-                return (
-                    f"frequencies up to {covered.reach:.3g} were searched, and roots with a real "
-                    f"part above {level:.3g} may lie as high as {self._frequency(level):.3g}"
-                )
+                beyond = f", and roots may lie as high as {goal:.3g}" if goal < np.inf else ""
+                return f"frequencies above {covered.reach:.3g} are too dear to search{beyond}"
             reach = following
 
     def _refine(self, survey: Survey, count: int) -> complex | None:
@@ -125,9 +131,11 @@ class Search:
             if root is None or (survey.region.shift and root.doubt > 1e-3 * abs(root.value)):
                 failed = guess if failed is None else failed
                 continue
-            trusted = 1e-2 * min(abs(guess) + 1 / self._time_scale, survey.region.reach)
+            trusted = 1e-2 * min(
+                abs(guess) + 1 / self._time_scale, max(survey.region.reach, guess.real)
+            )
             if abs(root.value.imag) <= root.doubt:
-                root = Root(complex(root.value.real), root.residual, root.doubt)
+                root = replace(root, value=complex(root.value.real))
             found = [root, root.conjugate()] if guess.imag or root.value.imag else [root]
             if abs(root.value - guess) <= trusted + root.doubt:
                 close += found
@@ -147,10 +155,10 @@ class Search:
         return -strip * _STRIP_WIDTH / self._M.tau if self._M.tau else -np.inf
 
     def _frequency(self, level: float) -> float:
-        return self._context.on_root(lambda: self._bounds.frequency(max(level, -1e300)))
+        return self._context.on_root(lambda: self._bounds.frequency(level))
 
     def _affords(self, region: Region, reach: float) -> bool:
-        return self._surveyor.affords(Region(region.left, region.shift, region.right, reach))
+        return self._surveyor.affords(replace(region, reach=reach))
 
 
 def _union(known: list[Root], found: list[Root]) -> list[Root]:

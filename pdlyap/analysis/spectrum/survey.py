@@ -1,5 +1,6 @@
 """Estimate the rightmost roots in one region: densely where that is cheap, and else by SLEPc."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,6 +11,7 @@ from pdlyap.analysis.spectrum.characteristic import Characteristic
 from pdlyap.analysis.spectrum.dominant import Dominant
 from pdlyap.analysis.spectrum.flow import Flow
 from pdlyap.analysis.spectrum.generator import Generator, Guess, history_nodes
+from pdlyap.analysis.spectrum.newton import refine
 from pdlyap.errors import InputError
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.eigen import is_tuned
@@ -40,7 +42,7 @@ class Region:
     def holds(self, s: complex) -> bool:
         """With a rim, so that the error of a guess cannot put its root outside."""
         rim = 0.02 * (self.shift - self.left)
-        right = self.right + max(rim, 0.02 * (self.right - self.shift))
+        right = self.right + rim if self.shift else 2 * self.right + self.reach
         return self.left - rim <= s.real <= right and abs(s.imag) <= 1.001 * self.reach
 
 
@@ -50,7 +52,7 @@ class Survey:
 
     region: Region
     guesses: list[Guess]
-    # Whether they include at least all those in the right half-plane.
+    # Whether they include an unstable root, if the region has one.
     is_decisive: bool = True
     gap: str | None = None
 
@@ -87,12 +89,16 @@ class Surveyor:
         dense, krylov = self._costs(region)
         return min(dense, krylov) <= self._budget
 
-    def decays(self, region: Region) -> bool:
-        """Whether the solution operator quickly shows that the region holds no root."""
+    def glance(self, region: Region) -> Survey | None:
+        """A quick verdict on the region from the solution operator alone, if there is one."""
         dense, krylov = self._costs(region)
         if dense <= max(_CHEAP, krylov) or krylov > self._budget:
-            return False
-        return self._dominant(region).is_clear(0.0, cycles=12)
+            return None
+        dominant = self._dominant(region)
+        if dominant.is_clear(0.0, cycles=12):
+            return Survey(region, [])
+        guesses = _inside(region, dominant.guesses(rough=True))
+        return Survey(region, guesses) if self._is_unstable(guesses) else None
 
     def survey(self, region: Region, count: int, verdict_only: bool) -> Survey:
         dense, krylov = self._costs(region)
@@ -100,7 +106,7 @@ class Surveyor:
             return Survey(region, [], False, "the discretised system does not fit in memory")
         if dense <= max(_CHEAP, krylov):
             return self._dense(region)
-        survey = self._krylov(region, count, verdict_only, min(dense, self._budget))
+        survey = self._krylov(region, count, verdict_only, min(dense, self._budget / 2))
         return self._dense(region) if survey.gap and dense <= self._budget else survey
 
     def _costs(self, region: Region) -> tuple[float, float]:
@@ -161,22 +167,37 @@ class Surveyor:
 
     def _krylov(self, region: Region, count: int, verdict_only: bool, budget: float) -> Survey:
         dominant, shift = self._dominant(region), region.shift
-        wanted = count + 2
-        while True:
-            gained = dominant.extend(wanted)
-            guesses = [(s + shift, x) for s, x in dominant.guesses() if region.holds(s + shift)]
-            real_parts = sorted((s.real for s, _ in guesses), reverse=True)
-            level = real_parts[count - 1] if len(real_parts) >= count else region.left
-            if verdict_only and ((real_parts and real_parts[0] > 0) or dominant.is_clear(0.0)):
-                return Survey(region, guesses, not real_parts or real_parts[0] <= 0)
-            if not verdict_only and dominant.is_clear(level - shift, strict=False):
-                is_far = level < -6 * dominant.rate_error
-                return Survey(region, guesses, is_far or dominant.is_clear(0.0))
-            if dominant.spent > budget or (not gained and self._context.options.has("eps_max_it")):
-                gap = "the eigensolver could not tell apart roots with nearly equal real parts"
-                return Survey(region, guesses, not shift and dominant.is_clear(0.0), gap)
-            dominant.lengthen(dominant.horizon * (4 if gained < wanted else 2))
+        guesses: list[Guess] = []
+        for attempt in itertools.count():
             wanted = max(count + 2 - len(guesses), 4)
+            gained = dominant.extend(wanted, spare=min(16 + 32 * attempt, 112))
+            guesses = _inside(region, dominant.guesses())
+            level = guesses[count - 1][0].real if len(guesses) >= count else region.left
+            if not verdict_only and dominant.is_clear(level - shift, strict=False):
+                # A list that ends well to the left of the axis settles the verdict too.
+                is_far = level < -6 * dominant.rate_error
+                return Survey(region, guesses, is_far or self._is_decided(dominant, guesses))
+            if verdict_only and self._is_decided(dominant, guesses):
+                return Survey(region, guesses)
+            if verdict_only and self._is_unstable(
+                rough := _inside(region, dominant.guesses(rough=True))
+            ):
+                return Survey(region, rough)
+            if dominant.spent > budget or (not gained and self._context.options.has("eps_max_it")):
+                break
+            dominant.lengthen(dominant.horizon * (4 if gained < wanted else 2))
+        gap = "the eigensolver did not converge, as happens where many roots share a real part"
+        rough = _inside(region, dominant.guesses(rough=True))
+        return Survey(region, rough, not shift and self._is_decided(dominant, rough), gap)
+
+    def _is_decided(self, dominant: Dominant, guesses: list[Guess]) -> bool:
+        return self._is_unstable(guesses) or dominant.is_clear(0.0)
+
+    def _is_unstable(self, guesses: list[Guess]) -> bool:
+        if not guesses or guesses[0][0].real <= 0:
+            return False
+        root = self._context.on_root(lambda: refine(self._M, *guesses[0]))
+        return root is not None and root.value.real > root.doubt
 
     def _dominant(self, region: Region) -> Dominant:
         generator = Generator(self._M.shifted(region.shift), region.radius)
@@ -188,6 +209,12 @@ class Surveyor:
     def _horizon(self, region: Region) -> float:
         """The time that one application of the solution operator covers at first."""
         return max(self._M.tau, min(4 * self._time_scale, 70 / region.reach))
+
+
+def _inside(region: Region, guesses: list[Guess]) -> list[Guess]:
+    """Those of the guesses about the region's shift that it holds, by falling real part."""
+    moved = [(s + region.shift, x) for s, x in guesses if region.holds(s + region.shift)]
+    return sorted(moved, key=lambda guess: -guess[0].real)
 
 
 def _seam(guesses: list[Guess], middle: float, width: float) -> float:
