@@ -5,7 +5,7 @@ from scipy import linalg, sparse
 
 from pdlyap.dense.factor import factorize
 from pdlyap.lowrank.projection import Projection
-from pdlyap.matrices import EPS, Array, Matrix, frobenius_norm, to_dense
+from pdlyap.matrices import EPS, Array, Matrix, frobenius_norm, identity, to_dense
 from pdlyap.parallel.context import Context, logged, together
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.rows import Rows
@@ -14,6 +14,8 @@ from pdlyap.system import DelaySystem
 
 # A new unit vector that lies this close to the basis adds nothing but rounding errors.
 _DEPENDENT = 1e-12
+
+_SKETCH_ROWS = 64
 
 
 class Basis:
@@ -33,6 +35,7 @@ class Basis:
         self._delays = np.array([tau for tau, _ in terms])
         self._transposes = [sparse.csr_array(A.T)[mine] for _, A in terms]
         self._row_noise = EPS * sum(abs(A).sum(axis=1) for _, A in terms).ravel()[mine]
+        self._sketch = _sketch(system.n)[:, mine]
         # Testing with Q keeps a dissipative system stable, if E is the usual mass matrix.
         self._test_with_Q = system.E is not None and _looks_definite(system.E)
         self._require_room(4 * system.C.shape[0])
@@ -73,37 +76,49 @@ class Basis:
                 vectors = vectors @ (directions[sizes > least].T / sizes[sizes > least])
             self.Q = np.hstack([self.Q, vectors])
 
-    def project(self) -> Projection:
+    def project(self, exactly: bool = False) -> Projection:
+        """Unless `exactly`, norms come from a sketch: far cheaper, and enough to steer by."""
         with logged("LowRankProject"):
-            mine = self.rows.mine
-            blocks = [self.lift(self.Q)[mine], self.outputs[mine]]
+            rows, Q = self.rows, self.Q[self.rows.mine]
+            blocks = [self.lift(self.Q)[rows.mine], self.outputs[rows.mine]]
             blocks += [transpose @ self.Q for transpose in self._transposes]
-            blocks += [self.Q[mine]] * self._test_with_Q
-            V, outputs, *images = coordinates(self._context, blocks)
-            test = images.pop() if self._test_with_Q else V
-            noise = np.sqrt(self.rows.sum(self._row_noise**2 @ self.Q[mine] ** 2))
-        return Projection(self._delays, V, test, np.array(images), outputs, noise)
+            test = Q if self._test_with_Q else blocks[0]
+            mass, *products = rows.sum(np.array([test.T @ X for X in (blocks[0], *blocks[2:])]))
+            products.append(rows.sum(test.T @ blocks[1]))
+            *coefficients, weights = self._context.on_root(
+                lambda: [np.linalg.solve(mass, product) for product in products]
+            )
+            if exactly:
+                V, outputs, *images = coordinates(self._context, blocks)
+            else:
+                V, outputs, *images = (rows.sum(self._sketch @ X) for X in blocks)
+            noise = np.sqrt(rows.sum(np.einsum("i,ij,ij->j", self._row_noise**2, Q, Q)))
+        return Projection(
+            self._delays, np.array(coefficients), weights, V, np.array(images), outputs, noise
+        )
 
     def grade(self, projection: Projection) -> Projection:
         """Turn the basis so that its columns run from the fastest to the slowest, and project.
 
         Otherwise each entry of H_0 is as large as ‖A0‖ allows, and rounding blurs the slow modes.
         """
-        _, directions = self._svd(projection.images[0])
+        _, directions = self._svd(projection.coefficients[0])
         self.Q = np.ascontiguousarray(self.rows.allgather(self.Q[self.rows.mine] @ directions.T))
-        return self.project()
+        return self.project(exactly=True)
 
     def blur(self, projection: Projection) -> Array:
         """How far rounding may have moved each diagonal entry of H_0."""
         V = self.lift(self.Q)[self.rows.mine]
-        return projection.noise * np.sqrt(self.rows.sum((V**4).sum(axis=0))) / 4
+        spread = np.sqrt(self.rows.sum((V**4).sum(axis=0)))
+        own = EPS * np.linalg.norm(projection.coefficients, axis=1).sum(axis=0)
+        return projection.noise * spread / 4 + 4 * own
 
     def _require_room(self, more: int) -> None:
         """Refuse to go on if a projection with `more` columns would not fit in memory."""
         rank = min(self.rank + more, self.rows.size)
         width = (len(self._delays) + 2) * rank
         entries = 2 * self.rows.size * (rank + more) + max(self.rows.counts) * width
-        entries += (4 + len(self.rows.counts)) * min(width, self.rows.size) * width
+        entries += (4 + len(self.rows.counts)) * width**2
         task = f"a low-rank basis of {rank} vectors of length {self.rows.size:,}"
         require_memory(self._context, 8.0 * entries, 0, task, "use fewer outputs or a larger rtol")
 
@@ -112,6 +127,16 @@ class Basis:
         return self._context.on_root(
             lambda: linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")[1:]
         )
+
+
+def _sketch(n: int) -> Matrix:
+    """A short random matrix that keeps the norm of a vector to some 20 %."""
+    if n <= _SKETCH_ROWS:
+        return identity(n)
+    random, depth = np.random.default_rng(0), 2
+    rows = random.integers(_SKETCH_ROWS // depth, size=(n, depth)) * depth + np.arange(depth)
+    signs = random.choice([-1.0, 1.0], n * depth) / depth**0.5
+    return sparse.csc_array((signs, rows.ravel(), depth * np.arange(n + 1)), (_SKETCH_ROWS, n))
 
 
 def _looks_definite(E: Matrix) -> bool:

@@ -11,7 +11,7 @@ from pdlyap.solution import Solution
 from pdlyap.system import DelaySystem
 
 # The share of rtol that the projected equation may use up.
-_SHARE = 0.1
+_SHARE = 0.5
 
 
 def private_context(context: Context) -> Context:
@@ -36,4 +36,5 @@ def zero_core(context: Context, tau: float, rtol: float) -> Solution:
 
 def _solve(context: Context, system: DelaySystem, W: Array, rtol: float) -> Solution:
     with logged("LowRankCore"), together(context.comm):
-        return solve_fullrank(private_context(context), system, W, "auto", _SHARE * rtol)
+        # Collocation checks its error, where shooting checks only its residual.
+        return solve_fullrank(private_context(context), system, W, "collocation", _SHARE * rtol)

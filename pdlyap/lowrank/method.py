@@ -8,7 +8,7 @@ from pdlyap.lowrank.basis import Basis
 from pdlyap.lowrank.core import solve_core, zero_core
 from pdlyap.lowrank.growth import require_slow_growth
 from pdlyap.lowrank.residual import full_residual, relative_change
-from pdlyap.lowrank.shifts import corrections, round_size
+from pdlyap.lowrank.shifts import Shifts
 from pdlyap.lowrank.solution import LowRankSolution
 from pdlyap.lowrank.survey import Survey, survey
 from pdlyap.matrices import EPS, Array, best_format
@@ -70,6 +70,7 @@ class _Search:
         if not basis.rank:
             core = zero_core(context, longest_delay(self.system), rtol)
             return self._finish(LowRankSolution(context, np.eye(self.system.n, 1), core), 0.0)
+        shifts = Shifts(context, self.system, basis)
         target, measurements, attempts = rtol, 0, 0
         while True:
             context.checkpoint.offer("lowrank", self._state)
@@ -77,10 +78,11 @@ class _Search:
             defects = view.defects(rtol)
             self._record(float(defects.sum()))
             is_ready = defects.sum() <= target or basis.rank == self.system.n
-            chosen = view.peaks(view.doubts if is_ready else defects, round_size(context))
-            errors, vectors = corrections(
-                context, self.system, basis, view.projection, view.omega[chosen]
-            )
+            if is_ready:
+                view = survey(context, basis.grade(view.projection))
+            count = shifts.count(defects.sum() / target)
+            chosen = view.peaks(view.doubts if is_ready else defects, count)
+            errors, vectors = shifts.corrections(view.projection, view.omega[chosen].tolist())
             error = view.error(chosen, errors)
             if not is_ready:
                 trouble = f"the residual stays at {defects.sum():.1e}"
@@ -107,7 +109,7 @@ class _Search:
     def _attempt(self, view: Survey, vectors: Array) -> LowRankSolution | str:
         """The checked solution of the projected equation, or what is wrong with it."""
         context, basis, rtol = self.context, self.basis, self.rtol
-        projection = basis.grade(view.projection)
+        projection = view.projection
         try:
             core = solve_core(context, projection, rtol)
             solution = self.latest = LowRankSolution(context, basis.lift(basis.Q), core)
@@ -115,7 +117,7 @@ class _Search:
             self._finish(solution, residual)
             if not residual <= rtol:
                 return f"the residual of the full equation stays at {residual:.1e}"
-            if basis.rank == self.system.n or context.on_root(lambda: view.explains(core(0.0))):
+            if context.on_root(lambda: view.explains(core(0.0))):
                 return solution
             # The measured error does not cover this U, so see whether it bears a second opinion:
             # one on a larger basis, with H_0 moved as far as rounding may have moved it.

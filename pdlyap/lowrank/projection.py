@@ -12,41 +12,32 @@ from pdlyap.matrices import Array
 class Projection:
     """What a basis V = Eᵀ Q keeps of the system, and what it leaves out. All of it is small.
 
-    With k = 0 for A0, whose delay is zero, each A_kᵀ Q splits into V H_kᵀ + R_k, with the
-    remainder R_k orthogonal to `test`. `V`, `test`, `images` (the A_kᵀ Q) and `outputs` (Cᵀ) hold
-    the coordinates of those tall matrices in one orthonormal basis, so norms come out right.
+    With k = 0 for A0, whose delay is zero, each A_kᵀ Q splits into V H_kᵀ + R_k, and Cᵀ = V cᵀ.
+    `coefficients` stacks the H_kᵀ, and `weights` is cᵀ. The tall matrices `V`, `images` (the
+    A_kᵀ Q) and `outputs` (Cᵀ) are held as short ones, any combination of which has the same norm.
     `noise` is the size that rounding alone gives each column of the images.
     """
 
     delays: Array
+    coefficients: Array
+    weights: Array
     V: Array
-    test: Array
     images: Array
     outputs: Array
     noise: Array
 
     @property
     def rank(self) -> int:
-        return self.V.shape[1]
+        return len(self.weights)
 
     @property
     def output_size(self) -> float:
-        return float(np.linalg.norm(self.outputs))
-
-    @cached_property
-    def coefficients(self) -> Array:
-        """The H_kᵀ, stacked."""
-        return self._projector @ self.images
+        return float(np.linalg.norm(self.weights))
 
     @cached_property
     def remainders(self) -> Array:
         """The R_k, stacked."""
         return self.images - self.V @ self.coefficients
-
-    @cached_property
-    def weights(self) -> Array:
-        """The cᵀ with Cᵀ = V cᵀ."""
-        return self._projector @ self.outputs
 
     def response(self, omega: float) -> tuple[Array, Array]:
         """The y for which Q y approximates the z with Δ(iω)ᵀ z = Cᵀ, and the residual of Q y."""
@@ -54,10 +45,6 @@ class Projection:
         matrix = 1j * omega * np.eye(self.rank) - np.tensordot(phases, self.coefficients, 1)
         y = np.linalg.solve(matrix, self.weights)
         return y, np.tensordot(phases, real_times(self.remainders, y), 1)
-
-    @cached_property
-    def _projector(self) -> Array:
-        return np.linalg.solve(self.test.T @ self.V, self.test.T)
 
 
 def real_times(matrix: Array, vectors: Array) -> Array:

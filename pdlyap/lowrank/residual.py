@@ -10,7 +10,7 @@ from pdlyap.parallel.tall import coordinates
 from pdlyap.solution import Solution
 
 # The floor of a residual, in units of the rounding error of one product with the coefficients.
-_FLOOR = 10.0
+FLOOR = 10.0
 
 
 def full_residual(projection: Projection, core: Solution, rtol: float) -> float:
@@ -30,11 +30,13 @@ def full_residual(projection: Projection, core: Solution, rtol: float) -> float:
         """Σ_k core(t − τ_k) factors[k]ᵀ, and its floor."""
         past = [core(t - tau) for tau in projection.delays]
         total = sum(U @ factor.T for U, factor in zip(past, factors, strict=True))
-        return np.asarray(total), _FLOOR * max(frobenius_norm(U * projection.noise) for U in past)
+        return np.asarray(total), FLOOR * max(frobenius_norm(U * projection.noise) for U in past)
 
     slope, floor = defect(0.0, projection.images)
     W, jump = outputs @ outputs.T, V @ slope
-    algebraic = frobenius_norm(jump + jump.T + W) / (frobenius_norm(W) + floor / rtol)
+    delayed = zip(projection.delays[1:], projection.images[1:], strict=True)
+    scale = frobenius_norm(W) + sum(frobenius_norm(image @ core(tau)) for tau, image in delayed)
+    algebraic = frobenius_norm(jump + jump.T + W) / (scale + floor / rtol)
 
     times = _times(projection)
     samples = [defect(t, projection.remainders) for t in times]

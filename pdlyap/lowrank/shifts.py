@@ -1,68 +1,75 @@
 """The shifted sparse solves, which the ranks share out."""
 
 from bisect import bisect
+from functools import partial
 from math import ceil
 
 import numpy as np
+from scipy import sparse
 
-from pdlyap.dense.factor import factorize
+from pdlyap.analysis.pencil import characteristic_pencil
 from pdlyap.lowrank.basis import Basis
 from pdlyap.lowrank.projection import Projection, real_times
-from pdlyap.matrices import Array
+from pdlyap.matrices import Array, identity
 from pdlyap.parallel.context import Context, logged, together
-from pdlyap.parallel.rows import Rows
-from pdlyap.system import DelaySystem, characteristic_matrix
+from pdlyap.parallel.memory import require_memory
+from pdlyap.parallel.tasks import spread
+from pdlyap.system import DelaySystem
 
+# Shifts in a round: enough to keep the ranks busy, but each is chosen before the others are known.
 _LEAST_SHIFTS, _MOST_SHIFTS = 4, 16
+_FAR = 300.0
 
 # A new shift gives a better vector than another Krylov step with the same one. Steps pay when the
-# factors are heavy: one more is taken for each of these sizes, in bytes a row, that they exceed.
-_HEAVY_FACTORS = (1000, 10_000)
+# factors are heavy: one more is taken for each of these numbers of entries a row that they exceed.
+_HEAVY_FACTORS = (40, 400)
+_BYTES_AN_ENTRY = 40
 
 # With several outputs, a direction this much weaker than the strongest waits for a later round.
 _WEAK = 0.01
 
 
-def round_size(context: Context) -> int:
-    """How many frequencies to take at once: enough to keep the ranks busy, within reason."""
-    ranks = context.comm.size
-    return min(ranks * ceil(_LEAST_SHIFTS / ranks), _MOST_SHIFTS)
+class Shifts:
+    """Solves with Δ(iω)ᵀ, a frequency a rank. Creating this is collective, as is `corrections`."""
 
+    def __init__(self, context: Context, system: DelaySystem, basis: Basis) -> None:
+        self._context, self._basis = context, basis
+        E = identity(system.n) if system.E is None else system.E
+        given = [E, system.A0, *(A for _, A in system.delays)]
+        self._terms = [sparse.csr_array(matrix.T) for matrix in given]
+        with logged("LowRankShifts"), together(context.comm):
+            self._pencil = characteristic_pencil(self._terms[0], self._terms[1:])
+        fill = self._pencil.fill
+        task = f"a sparse factorisation with {fill:,} entries on each rank"
+        require_memory(context, _BYTES_AN_ENTRY * fill, 0, task, "use fewer ranks on each host")
+        self._steps = bisect(_HEAVY_FACTORS, fill / system.n)
 
-def corrections(
-    context: Context, system: DelaySystem, basis: Basis, projection: Projection, frequencies: Array
-) -> tuple[Array, Array]:
-    """The true error of the projected solve at each frequency, and real vectors that remove it.
+    def count(self, gap: float) -> int:
+        """How many frequencies to take at once, if the residual is `gap` times too large."""
+        wanted = _LEAST_SHIFTS * (2 if gap > _FAR and not self._steps else 1)
+        ranks = self._context.comm.size
+        return min(ranks * ceil(wanted / ranks), _MOST_SHIFTS)
 
-    Collective: each frequency is one rank's work, and every rank gets all results.
-    """
-    share = Rows(context.comm, len(frequencies)).mine
-    with logged("LowRankShifts"):
-        with together(context.comm):
-            ours = [
-                _correct(system, basis, projection.response(omega)[0], omega)
-                for omega in frequencies[share]
-            ]
-        results = [result for theirs in context.comm.allgather(ours) for result in theirs]
-    errors, vectors = zip(*results, strict=True)
-    return np.array(errors), np.hstack(vectors)
+    def corrections(self, projection: Projection, frequencies: list[float]) -> tuple[Array, Array]:
+        """The true error of the projected solve at each frequency, and vectors that remove it."""
+        with logged("LowRankShifts"):
+            results = spread(self._context.comm, partial(self._correct, projection), frequencies)
+        errors, vectors = zip(*results, strict=True)
+        return np.array(errors), np.hstack(vectors)
 
-
-def _correct(system: DelaySystem, basis: Basis, y: Array, omega: float) -> tuple[float, Array]:
-    z = real_times(basis.Q, y)
-    # Term by term: adding a small A_k to a large A0 would round it away.
-    residual = basis.outputs + system.A0.T @ z - 1j * omega * basis.lift(z)
-    for tau, A in system.delays:
-        residual += np.exp(-1j * omega * tau) * (A.T @ z)
-    factors = factorize(characteristic_matrix(system, 1j * omega))
-    error = factors.solve(residual, transposed=True)
-    if not np.isfinite(error).all():
-        raise np.linalg.LinAlgError("a shifted solve overflowed")
-    directions, sizes, _ = np.linalg.svd(error, full_matrices=False)
-    steps = [directions[:, sizes >= _WEAK * sizes[0]]]
-    for _ in range(bisect(_HEAVY_FACTORS, factors.nbytes / system.n)):
-        step = factors.solve(basis.lift(steps[-1]), transposed=True)
-        steps.append(step / abs(step).max(axis=0))
-    return float(np.linalg.norm(basis.lift(error))), np.ascontiguousarray(np.hstack(steps)).view(
-        float
-    )
+    def _correct(self, projection: Projection, omega: float) -> tuple[float, Array]:
+        basis = self._basis
+        weights = np.array([1j * omega, *-np.exp(-1j * omega * projection.delays)])
+        z = real_times(basis.Q, projection.response(omega)[0])
+        # Term by term: adding a small A_k to a large A0 would round it away.
+        terms = (w * real_times(A, z) for w, A in zip(weights, self._terms, strict=True))
+        solve = self._pencil.factor(weights).solve
+        error = solve(basis.outputs - sum(terms))
+        if not np.isfinite(error).all():
+            raise np.linalg.LinAlgError("a shifted solve overflowed")
+        sizes, directions = np.linalg.eigh(error.conj().T @ error)
+        steps = [error @ directions[:, sizes >= _WEAK**2 * sizes[-1]]]
+        for _ in range(self._steps):
+            steps.append(solve(basis.lift(steps[-1])))
+        vectors = np.ascontiguousarray(np.hstack(steps)).view(float)
+        return float(np.linalg.norm(basis.lift(error))), vectors

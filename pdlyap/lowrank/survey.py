@@ -10,9 +10,10 @@ import numpy as np
 from scipy import linalg
 
 from pdlyap.lowrank.projection import Projection
+from pdlyap.lowrank.residual import FLOOR
 from pdlyap.matrices import EPS, Array
-from pdlyap.parallel.context import Context, logged, together
-from pdlyap.parallel.rows import Rows
+from pdlyap.parallel.context import Context, logged
+from pdlyap.parallel.tasks import spread
 
 _POINTS_A_DECADE = 12
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -31,7 +32,7 @@ class Survey:
     def defects(self, rtol: float) -> Array:
         """Each frequency's share of a bound on `full_residual`, less what no basis can remove."""
         C_size = self.projection.output_size
-        floor = self._widths @ (self.gain * self.noise)
+        floor = 0.5 * FLOOR * self._widths @ (self.gain * self.noise)
         # The residual acts on U for about as long as the frequency takes, or the response lasts.
         duration = np.minimum(self.projection.delays.max(), 1 / self.omega) + self.gain / C_size
         weight = 1 / (C_size**2 + floor / rtol) + duration / self._U_size
@@ -77,15 +78,14 @@ class Survey:
 
 def survey(context: Context, projection: Projection) -> Survey:
     """Collective: the ranks share the frequencies."""
+
+    def sizes(frequency: float) -> list[float]:
+        y, residual = projection.response(frequency)
+        return [float(np.linalg.norm(x)) for x in (y, residual, projection.noise[:, None] * y)]
+
     with logged("LowRankSurvey"):
         omega = context.on_root(lambda: _frequencies(projection))
-        rows = Rows(context.comm, len(omega))
-        sizes = np.empty((rows.count, 3))
-        with together(context.comm):
-            for row, frequency in zip(sizes, omega[rows.mine], strict=True):
-                y, residual = projection.response(frequency)
-                row[:] = [np.linalg.norm(x) for x in (y, residual, projection.noise[:, None] * y)]
-        gain, residual, noise = rows.allgather(sizes).T
+        gain, residual, noise = np.array(spread(context.comm, sizes, omega.tolist())).T
     return Survey(projection, omega, gain, residual, noise + EPS * projection.output_size)
 
 

@@ -1,16 +1,17 @@
 """The QR factorisation of a tall matrix whose rows are spread over the ranks."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import accumulate
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrt
+from scipy.linalg.lapack import dtpqrt
 
 from pdlyap.matrices import Array
 from pdlyap.parallel.context import Context
 
 # Rows to factor at a time, so that they stay in the cache.
-_CHUNK_ROWS = 2048
+_CHUNK_ROWS = 1024
 _PANEL_COLUMNS = 32
 
 
@@ -21,16 +22,16 @@ def coordinates(context: Context, blocks: Sequence[Array]) -> list[Array]:
     a sum to full accuracy even when its terms cancel. Collective, and the same on every rank.
     """
     widths = [block.shape[1] for block in blocks]
-    step = max(_CHUNK_ROWS, 8 * sum(widths))
-    triangle = np.empty((0, sum(widths)))
-    for start in range(0, len(blocks[0]), step):
-        chunk = np.hstack([block[start : start + step] for block in blocks])
-        triangle = _triangle(np.vstack([triangle, chunk]))
+    triangle = np.zeros((sum(widths), sum(widths)), order="F")
+    for start in range(0, len(blocks[0]), _CHUNK_ROWS):
+        chunk = np.vstack([block[start : start + _CHUNK_ROWS].T for block in blocks]).T
+        triangle = _absorb(triangle, chunk)
     triangles = context.comm.gather(triangle)
-    triangle = context.on_root(lambda: _triangle(np.vstack(triangles)))
+    triangle = context.on_root(lambda: reduce(_absorb, triangles))
     return np.hsplit(triangle, list(accumulate(widths[:-1])))
 
 
-def _triangle(matrix: Array) -> Array:
-    factored = dgeqrt(min(_PANEL_COLUMNS, *matrix.shape), matrix, overwrite_a=True)[0]
-    return np.triu(factored[: matrix.shape[1]])
+def _absorb(triangle: Array, rows: Array) -> Array:
+    """The R factor of `triangle` on top of `rows`. Overwrites both."""
+    panel = min(_PANEL_COLUMNS, len(triangle))
+    return dtpqrt(0, panel, triangle, rows, overwrite_a=True, overwrite_b=True)[0]
