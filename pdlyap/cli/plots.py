@@ -31,7 +31,7 @@ def check_plot(path: str) -> None:
 def plot_solution(context: Context, path: str, system: DelaySystem, solution: Solution) -> None:
     """The residual of each iteration, and a few entries of U(t). Collective."""
     probes, title, names = _probes(system, solution)
-    count = 1 if solution.tau == 0 else 101 if system.n <= _LARGE else 25
+    count = 1 if solution.tau == 0 else 100 if system.n <= _LARGE else 24
     # Chebyshev points crowd at the ends, where a stiff U has its layers.
     times = solution.tau * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
     values = np.array([probes.T @ solution.apply(t, probes) for t in times])

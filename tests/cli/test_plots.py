@@ -1,0 +1,58 @@
+from pathlib import Path
+
+import known
+import numpy as np
+import pytest
+
+import pdlyap
+
+Figure = pytest.importorskip("matplotlib.figure").Figure
+
+
+@pytest.fixture
+def curves(monkeypatch):
+    """The points of each curve that gets saved, by its label."""
+    found = {}
+
+    def savefig(figure, *arguments, original=Figure.savefig, **keywords):
+        found.update({line.get_label(): line.get_xydata() for a in figure.axes for line in a.lines})
+        original(figure, *arguments, **keywords)
+
+    monkeypatch.setattr(Figure, "savefig", savefig)
+    return found
+
+
+def test_solve_draws_its_history_and_U_on_both_sides_of_zero(run, curves):
+    system = pdlyap.DelaySystem(known.stabilised().A0, known.stabilised().A1, 1)
+    system.save("model.npz")
+    result = run("solve model.npz --plot U.png")
+    assert Path("U.png").read_bytes().startswith(b"\x89PNG")
+    np.testing.assert_allclose(curves["iterations"][:, 1], result["history"], atol=1e-15)
+    U = known.direct_solution(system, np.eye(2))
+    times, values = curves["(1, 2)"].T
+    assert (times[0], times[-1]) == (-1, 1)
+    np.testing.assert_allclose(values, [U(t)[0, 1] for t in times], atol=1e-6)
+
+
+@pytest.mark.parametrize("flags", ["--method lowrank", "--tau 0"])
+def test_solve_draws_the_squared_H2_norm_at_zero(run, curves, flags):
+    run(f"solve --example heated-rod {flags} --plot U.svg")
+    norm = run(f"h2 --example heated-rod {flags}")["h2_norm"]
+    assert dict(curves["(1, 1)"])[0] == pytest.approx(norm**2)
+
+
+def test_roots_draws_them(run, curves):
+    result = run("roots --example wave --plot roots.pdf")
+    assert Path("roots.pdf").read_bytes().startswith(b"%PDF")
+    assert any(points.tolist() == result["roots"] for points in curves.values())
+
+
+def test_reduce_draws_the_singular_values_and_both_responses(run, curves):
+    result = run("reduce --example heated-rod --size 12 --order 2 -o rod.mat --plot rod.png")
+    assert curves["kept"][:, 1].tolist() == result["singular_values"][:2]
+    for label, system in (
+        ("full, n = 12", pdlyap.examples.heated_rod(12)),
+        ("reduced, n = 2", pdlyap.load_system("rod.mat")),
+    ):
+        omega, gains = curves[label].T
+        np.testing.assert_allclose(gains, abs(system.transfer_function(omega)).ravel())
