@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pdlyap.analysis.gramians import gramian_factor, without_mass
+from pdlyap.analysis.gramians import gramian_factor, mass_solver, transposed
 from pdlyap.analysis.h2 import check_request, input_reaches_output, measure_h2
 from pdlyap.analysis.quadrature import Quadrature
 from pdlyap.analysis.roots import require_stable
@@ -85,8 +85,9 @@ def reduce_in(
     if not input_reaches_output(system):
         raise InputError("no input reaches an output, so there is no state to keep")
 
-    left = gramian_factor(context, system, method, rtol)
-    right = gramian_factor(context, _transposed(system), method, rtol)
+    norm = measure_h2(context, system, "auto", rtol, check_stability=False).value
+    left = gramian_factor(context, system, method, rtol, norm)
+    right = gramian_factor(context, transposed(system), method, rtol, norm)
     with logged("Balancing"):
         reduced, values = context.on_root(lambda: _truncate(system, left, right, order, tol))
     if order is not None and reduced.n < order:
@@ -94,7 +95,6 @@ def reduce_in(
             f"the reduced system has order {reduced.n}, not {order}: the other singular values "
             "are zero, or lost in the error of the Gramians (which a smaller rtol may lower)"
         )
-    norm = measure_h2(context, system, "auto", rtol, check_stability=False).value
     try:
         require_stable(context, reduced)
     except UnstableError as failure:
@@ -104,17 +104,12 @@ def reduce_in(
     return Reduction(reduced, values, True, error, norm)
 
 
-def _transposed(system: DelaySystem) -> DelaySystem:
-    taus, delayed = [tau for tau, _ in system.delays], [A.T for _, A in system.delays]
-    E = None if system.E is None else system.E.T
-    return DelaySystem(system.A0.T, delayed, taus, B=system.C.T, C=system.B.T, E=E)
-
-
 def _truncate(
     system: DelaySystem, left: Array, right: Array, order: int | None, tol: float | None
 ) -> tuple[DelaySystem, Array]:
     """The square-root method, from factors of the U(0) of the system and of its transpose."""
-    right = without_mass(system, right)
+    divide = mass_solver(system)
+    right = divide(right)
     product = left.T @ right
     if not product.any():
         raise ConvergenceError("every singular value is lost in the error of the Gramians")
@@ -123,7 +118,7 @@ def _truncate(
     kept = slice(np.count_nonzero(values > tol * values[0]) if tol else order)
     weights = values[kept] ** -0.5
     trial = right @ (Vt[: weights.size].T * weights)
-    test = without_mass(system, left @ (U[:, : weights.size] * weights), transposed=True)
+    test = divide(left @ (U[:, : weights.size] * weights), transposed=True)
     A0, *delayed = (test.T @ (A @ trial) for A in (system.A0, *(A for _, A in system.delays)))
     taus = [tau for tau, _ in system.delays]
     return DelaySystem(A0, delayed, taus, B=test.T @ system.B, C=system.C @ trial), values

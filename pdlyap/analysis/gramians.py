@@ -1,88 +1,109 @@
-"""What the H2 norm and balancing take from U(0), the Gramian of a stable system."""
+"""What the H2 norm and balancing take from the Gramians of a stable system.
 
-from dataclasses import dataclass
+With E divided out, Q is the U(0) of the system and P that of its transpose, and
+H2² = trace(Bᵀ Q B) = trace(C P Cᵀ). A solve's tolerance is relative to the whole of Q, of which
+that trace can be a tiny part. So the solves here are repeated until the trace itself is right.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from pdlyap.dense.factor import factorize
-from pdlyap.errors import ConvergenceError, UnstableError
+from pdlyap.errors import ConvergenceError, PdlyapWarning, UnstableError
 from pdlyap.fullrank import solve_fullrank
 from pdlyap.lowrank.solution import LowRankSolution
-from pdlyap.matrices import EPS, Array, frobenius_norm, to_dense
+from pdlyap.matrices import EPS, Array, frobenius_norm, identity, to_dense
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
 from pdlyap.solver import solve_in
 from pdlyap.system import DelaySystem
 
-# No solve is asked for a residual below this.
+# The tolerance of a solve that only has to tell a size, and the least that any is asked for.
+_ROUGH = 1e-5
 _TIGHTEST = 1e-14
+# The low-rank method tells the size of P from this many random mixtures of the inputs.
+_MIXTURES = 3
 
 
 @dataclass(frozen=True)
 class _Trace:
-    """trace(Bᵀ U(0) B) from one solve with ‖B‖_F = 1. `scale` is about ‖U(0)‖₂."""
+    """H2² from one solve, which may be off by `tolerance`·`scale`."""
 
     value: float
     scale: float
-    residual: float
+    tolerance: float
     method: str
+
+    @property
+    def share(self) -> float:
+        return min(max(self.value / (self.scale or 1), EPS), 1.0)
 
 
 def h2_from_gramian(
     context: Context, system: DelaySystem, method: str, rtol: float
 ) -> tuple[float, float, str]:
-    """The H2 norm, its relative error, and the method that ran. `method` may also be "dense".
-
-    A solve's tolerance is relative to U, and the norm can be far more sensitive. So a rough solve
-    comes first, and then finer ones until the estimate of `_error` meets `rtol`.
-    """
-    B = without_mass(system, to_dense(system.B))
+    """The H2 norm, its relative error, and the method that ran. `method` may also be "dense"."""
+    B = mass_solver(system)(to_dense(system.B))
     unit = frobenius_norm(B)
-    B = B / unit
-    tolerance = min(1e3 * rtol, 1e-2)
-    fine = _trace(context, _solve(context, system, method, tolerance), B)
-    error, obstacle = np.inf, ""
-    while error > rtol and not obstacle:
-        rough = fine
-        needed = rough.residual * rtol / error if error < np.inf else rtol * _share(rough)
-        tolerance = max(min(needed / 4, tolerance / 30), tolerance / 3e4, _TIGHTEST)
+    dual = _dual_trace(context, system, method, unit)
+    rough, tolerance = None, max(rtol * max(dual.share, 0.01) / 2, _TIGHTEST)
+    while True:
         context.note(f"solving to {tolerance:.1e}, for {rtol:.1e} in the H2 norm")
         try:
-            fine = _trace(context, _solve(context, system, method, tolerance), B)
-            obstacle = "rounding allows no finer solve" if tolerance == _TIGHTEST else ""
+            solution = _solve(context, system, method, tolerance)
         except ConvergenceError as failure:
-            obstacle = f"a solve to {tolerance:.1e} failed: {failure}"
-            if failure.iterate is None or not failure.iterate.residual < rough.residual:
-                break
-            fine = _trace(context, failure.iterate, B)
+            raise _too_sensitive(rough or dual, rtol, str(failure), failure.history) from None
+        fine = _trace(context, solution, partial(solution.apply, 0.0), B / unit)
+        fine = replace(fine, scale=max(fine.scale, dual.scale))
+        if fine.value < -10 * max(tolerance, np.sqrt(EPS)) * fine.scale:
+            raise UnstableError("the system is unstable: trace(Bᵀ U(0) B) is negative")
         error = _error(rough, fine)
-    if fine.value < -10 * max(fine.residual, np.sqrt(EPS)) * fine.scale:
-        raise UnstableError("the system is unstable: trace(Bᵀ U(0) B) is negative")
-    if error > rtol:
-        raise ConvergenceError(
-            f"{fine.method} cannot vouch for the H2 norm to {rtol:.1e}, as its square is "
-            f"{_share(fine):.1e} of ‖U(0)‖‖B‖² and {obstacle}; use the quadrature, or raise rtol"
-        )
-    return unit * float(np.sqrt(fine.value)), error, fine.method
+        if error <= rtol:
+            return unit * float(np.sqrt(fine.value)), error, fine.method
+        if tolerance == _TIGHTEST:
+            raise _too_sensitive(fine, rtol, "rounding allows no finer solve", solution.history)
+        rough, tolerance = fine, max(tolerance / 30, rtol * fine.share, _TIGHTEST)
+        del solution  # two need not fit in memory at once
 
 
-def gramian_factor(context: Context, system: DelaySystem, method: str, rtol: float) -> Array:
-    """A matrix L with L Lᵀ = U(0), without the directions that are lost in the error of U(0)."""
-    solution = solve_in(context, system, None, method, rtol)
-    gramian = solution.core(0.0) if isinstance(solution, LowRankSolution) else solution(0.0)
-    values, vectors = context.on_root(lambda: linalg.eigh((gramian + gramian.T) / 2))
-    if values[0] < -max(1e3 * rtol, np.sqrt(EPS)) * abs(values).max():
-        raise UnstableError("the system is unstable: its Gramian U(0) has a negative eigenvalue")
-    # A Gramian has no negative eigenvalue, so the size of any such shows the level of the noise.
-    kept = values > max(-2 * values[0], EPS * values[-1])
-    factor = vectors[:, kept] * np.sqrt(values[kept])
-    return solution.basis @ factor if isinstance(solution, LowRankSolution) else factor
+def gramian_factor(
+    context: Context, system: DelaySystem, method: str, rtol: float, h2_norm: float
+) -> Array:
+    """A matrix L with L Lᵀ = U(0), solved for until it gives the known `h2_norm`."""
+    B = mass_solver(system)(to_dense(system.B))
+    tolerance = rtol
+    factor = _factor(context, solve_in(context, system, None, method, tolerance))
+    while (mismatch := _mismatch(context, factor, B, h2_norm)) > 10 * rtol:
+        try:
+            if tolerance <= _TIGHTEST:
+                raise ConvergenceError("rounding allows no finer solve")
+            tolerance = max(tolerance / 100, _TIGHTEST)
+            factor = _factor(context, solve_in(context, system, None, method, tolerance))
+        except ConvergenceError as failure:
+            message = (
+                f"a Gramian gives the H2 norm only to a relative {mismatch:.1e}, and the singular "
+                f"values may be no better ({failure}); scaling the states alike may help"
+            )
+            warnings.warn(message, PdlyapWarning, stacklevel=4)
+            break
+    return factor
 
 
-def without_mass(system: DelaySystem, X: Array, transposed: bool = False) -> Array:
-    """E⁻¹ X, or E⁻ᵀ X."""
-    return X if system.E is None else factorize(system.E).solve(X, transposed)
+def transposed(system: DelaySystem) -> DelaySystem:
+    """The system whose transfer function is Gᵀ. Its U(0) is E P Eᵀ."""
+    taus, delayed = [tau for tau, _ in system.delays], [A.T for _, A in system.delays]
+    E = None if system.E is None else system.E.T
+    return DelaySystem(system.A0.T, delayed, taus, B=system.C.T, C=system.B.T, E=E)
+
+
+def mass_solver(system: DelaySystem) -> Callable[..., Array]:
+    """The function that gives E⁻¹ X, or E⁻ᵀ X if `transposed`."""
+    return (lambda X, transposed=False: X) if system.E is None else factorize(system.E).solve
 
 
 def _solve(context: Context, system: DelaySystem, method: str, rtol: float) -> Solution:
@@ -91,28 +112,73 @@ def _solve(context: Context, system: DelaySystem, method: str, rtol: float) -> S
     return solve_in(context, system, None, method, rtol)
 
 
-def _trace(context: Context, solution: Solution, B: Array) -> _Trace:
-    value = float(np.vdot(B, solution.apply(0.0, B)))
+def _dual_trace(context: Context, system: DelaySystem, method: str, unit: float) -> _Trace:
+    """From a rough P, for B / unit: a residual R in the equation of Q moves H2² by trace(P R)."""
+    B = to_dense(system.B) / unit
+    if method != "lowrank":
+        # A faint input to every state keeps a rough solve from overlooking a slow mode.
+        faint = np.sqrt(100 * _ROUGH) * (identity(system.n) if system.E is None else system.E)
+        B = sparse.hstack([sparse.csr_array(B), sparse.csr_array(faint)])
+    elif B.shape[1] > _MIXTURES:
+        B = B @ np.random.default_rng(0).standard_normal((B.shape[1], _MIXTURES)) / _MIXTURES**0.5
+    solution = _solve(context, transposed(replace(system, B=B)), method, _ROUGH)
+    divide = mass_solver(system)
+
+    def apply(X: Array) -> Array:
+        return divide(solution.apply(0.0, divide(X, transposed=True)))
+
+    return _trace(context, solution, apply, to_dense(system.C).T)
+
+
+def _trace(
+    context: Context, solution: Solution, gramian: Callable[[Array], Array], X: Array
+) -> _Trace:
     vector = np.random.default_rng(0).standard_normal((solution.n, 1))
-    for _ in range(4):  # the power method for ‖U(0)‖₂
-        vector = solution.apply(0.0, vector / (frobenius_norm(vector) or 1))
-    trace = _Trace(value, frobenius_norm(vector), max(solution.residual, EPS), solution.method)
+    for _ in range(4):  # the power method for the norm of the Gramian
+        vector = gramian(vector / (frobenius_norm(vector) or 1))
+    value, scale = float(np.vdot(X, gramian(X))), frobenius_norm(vector) * frobenius_norm(X) ** 2
+    trace = _Trace(value, scale, solution.rtol, solution.method)
     return context.on_root(lambda: trace)  # ranks that round differently must still agree
 
 
-def _share(trace: _Trace) -> float:
-    return min(max(trace.value / (trace.scale or 1), EPS), 1.0)
-
-
-def _error(rough: _Trace, fine: _Trace) -> float:
-    """The relative error of the norm from `fine`: its residual times the norm's sensitivity.
-
-    The sensitivity is that to a change of U(0), or the one seen between the solves if greater,
-    as it is near instability. Two good solves that agree show a smaller one.
-    """
+def _error(rough: _Trace | None, fine: _Trace) -> float:
+    """The relative error of the norm: a bound, or less if a rougher but good solve agrees."""
     if fine.value <= 0:
         return np.inf
+    bound = fine.tolerance / fine.share / 2
+    if rough is None or not 10 * fine.tolerance <= rough.tolerance <= 0.1 * fine.share:
+        return bound
+    # The two solves may err alike, and they do round alike.
     change = abs(rough.value / fine.value - 1) / 2
-    error = fine.residual * max(0.5 / _share(fine), 4 * change / rough.residual)
-    is_telling = 10 * fine.residual <= rough.residual <= 0.1 * _share(fine)
-    return min(error, max(change, rough.residual)) if is_telling else error
+    return min(bound, max(20 * change, rough.tolerance, 4 * EPS / fine.share))
+
+
+def _too_sensitive(
+    trace: _Trace, rtol: float, obstacle: str, history: list[float]
+) -> ConvergenceError:
+    return ConvergenceError(
+        f"{trace.method} cannot vouch for the H2 norm to {rtol:.1e}, as it is about "
+        f"{1 / trace.share:.2g} times as sensitive as U, and {obstacle}. Use the method "
+        "quadrature, or raise rtol",
+        history=history,
+    )
+
+
+def _factor(context: Context, solution: Solution) -> Array:
+    """A factor of U(0), without the directions that are lost in its error."""
+    gramian = solution.core(0.0) if isinstance(solution, LowRankSolution) else solution(0.0)
+
+    def decompose() -> Array:
+        values, vectors = linalg.eigh((gramian + gramian.T) / 2)
+        if values[0] < -max(1e3 * solution.rtol, 1e-6) * abs(values).max():
+            raise UnstableError("the system is unstable: its U(0) has a negative eigenvalue")
+        # A Gramian has no negative eigenvalue, so the size of any such shows the level of noise.
+        kept = values > max(-2 * values[0], EPS * values[-1])
+        return vectors[:, kept] * np.sqrt(values[kept])
+
+    factor = context.on_root(decompose)
+    return solution.basis @ factor if isinstance(solution, LowRankSolution) else factor
+
+
+def _mismatch(context: Context, factor: Array, B: Array, h2_norm: float) -> float:
+    return context.on_root(lambda: abs(frobenius_norm(factor.T @ B) / h2_norm - 1))

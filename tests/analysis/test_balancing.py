@@ -1,0 +1,166 @@
+"""Balanced truncation, against SciPy's Lyapunov solver and the direct solution."""
+
+import json
+
+import known
+import launch
+import numpy as np
+import pytest
+from plate import heat_plate
+from scipy import linalg
+
+from pdlyap import (
+    DelaySystem,
+    InputError,
+    PdlyapWarning,
+    UnstableError,
+    balanced_truncation,
+    examples,
+    h2_norm,
+)
+from pdlyap.lowrank.solution import LowRankSolution
+
+
+def direct_singular_values(system, step=None):
+    delayed = [A.T for _, A in system.delays]
+    dual = DelaySystem(system.A0.T, delayed, system.tau)
+    Q = known.direct_solution(system, system.C.T @ system.C, step)(0)
+    P = known.direct_solution(dual, system.B @ system.B.T, step)(0)
+    return np.sqrt(np.sort(linalg.eigvals(P @ Q).real)[::-1])
+
+
+def difference(full, reduced):
+    pairs = zip(full.delays, reduced.delays, strict=True)
+    return DelaySystem(
+        linalg.block_diag(full.A0, reduced.A0),
+        [linalg.block_diag(A, small) for (_, A), (_, small) in pairs],
+        full.tau,
+        B=np.vstack([full.B, reduced.B]),
+        C=np.hstack([full.C, -reduced.C]),
+    )
+
+
+def random_system(seed=0, n=4):
+    random = np.random.default_rng(seed)
+    A0, delayed = random.normal(size=(n, n)) - 4 * np.eye(n), random.normal(size=(2, n, n)) / 2
+    B, C = random.normal(size=(n, 2)), random.normal(size=(3, n))
+    return DelaySystem(A0, delayed, [1, 0.5], B=B, C=C)
+
+
+@pytest.mark.parametrize("method", ["auto", "lowrank"])
+@pytest.mark.parametrize("has_mass", [False, True])
+def test_against_the_direct_solution(method, has_mass):
+    plain = system = random_system()
+    if has_mass:
+        E = np.random.default_rng(1).normal(size=(4, 4))
+        delayed = [E @ A for A in plain.A1]
+        system = DelaySystem(E @ plain.A0, delayed, plain.tau, B=E @ plain.B, C=plain.C, E=E)
+    result = balanced_truncation(system, 2, method=method)
+    assert result.singular_values == pytest.approx(direct_singular_values(plain, 0.5), rel=1e-6)
+    assert (result.system.n, result.system.tau, result.system.E) == (2, (1, 0.5), None)
+    assert result.stable
+    for each, norm in (plain, result.h2_norm), (difference(plain, result.system), result.h2_error):
+        exact = known.h2_of(each, known.direct_solution(each, each.C.T @ each.C, 0.5))
+        assert norm == pytest.approx(exact, rel=1e-6)
+    assert result.h2_error < 0.5 * result.h2_norm
+
+
+def test_without_a_delay_it_is_the_classical_method():
+    plain = random_system(n=8)
+    A0, B, C = plain.A0, plain.B, plain.C
+    P = linalg.solve_continuous_lyapunov(A0, -B @ B.T)
+    Q = linalg.solve_continuous_lyapunov(A0.T, -C.T @ C)
+    hankel = np.sqrt(np.sort(linalg.eigvals(P @ Q).real)[::-1])
+    result = balanced_truncation(
+        DelaySystem(A0, B=B, C=C), tol=(hankel[2] + hankel[3]) / 2 / hankel[0]
+    )
+    assert result.singular_values[:6] == pytest.approx(hankel[:6], rel=1e-6)
+    small = result.system
+    for A, X in (small.A0, small.B), (small.A0.T, small.C.T):
+        gramian = linalg.solve_continuous_lyapunov(A, -X @ X.T)
+        np.testing.assert_allclose(gramian, np.diag(hankel[:3]), atol=1e-8 * hankel[0])
+
+
+def test_the_full_order_keeps_the_transfer_function():
+    system, omega = known.two_delays(), [0, 1, 10]
+    result = balanced_truncation(system, 3)
+    expected = system.transfer_function(omega)
+    np.testing.assert_allclose(result.system.transfer_function(omega), expected, rtol=1e-9)
+    assert result.h2_error < 1e-9
+
+
+def test_an_order_above_the_rank_gives_the_rank_and_a_warning():
+    turn = linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+    A0, A1 = turn @ np.diag([-1, -2, -3, -4]) @ turn.T, -np.eye(4) / 2
+    system = DelaySystem(A0, A1, 1, B=turn @ [1, 1, 1, 0], C=turn @ [1, 1, 0, 1])
+    with pytest.warns(PdlyapWarning, match="order 2, not 4"):
+        result = balanced_truncation(system, 4)
+    assert result.system.n == result.singular_values.size == 2
+    assert result.h2_error < 1e-7
+
+
+def test_an_unstable_result_is_reported_and_has_no_error():
+    system = DelaySystem([[0, 1], [-2, 0.1]], [[0, 0], [1, 0]], 0.5, B=[1, 1], C=[1, 0])
+    with pytest.warns(PdlyapWarning, match="not stable"):
+        result = balanced_truncation(system, 1)
+    assert (result.stable, result.h2_error) == (False, None)
+    with pytest.raises(UnstableError):
+        h2_norm(result.system)
+
+
+def test_gramians_that_miss_the_norm_are_not_passed_in_silence():
+    system = DelaySystem(np.diag([-1, -3]), -np.eye(2) / 2, 1, B=[1, 1e9], C=[1, 1e-9])
+    with pytest.warns(PdlyapWarning, match="gives the H2 norm only to"):
+        balanced_truncation(system, tol=1e-3)
+
+
+def test_a_sparse_system_never_forms_its_gramians(monkeypatch):
+    for name in "__call__", "_evaluate":
+        monkeypatch.setattr(LowRankSolution, name, None)
+    system, omega = heat_plate(24), [0, 3, 30, 300]
+    result = balanced_truncation(system, 12, method="lowrank")
+    expected = system.transfer_function(omega)
+    np.testing.assert_allclose(result.system.transfer_function(omega), expected, atol=1e-8)
+    assert result.h2_error < 1e-6 * result.h2_norm
+
+
+def test_every_rank_gets_the_same_reduction():
+    source = """
+        import json, pdlyap
+        from mpi4py import MPI
+        rod = pdlyap.examples.heated_rod(12)
+        results = [pdlyap.balanced_truncation(rod, 3, method=m) for m in ("collocation", "lowrank")]
+        ours = [[r.singular_values[:3].tolist(), r.h2_error, r.system.A0.tolist()] for r in results]
+        everyone = MPI.COMM_WORLD.gather(ours)
+        if everyone:
+            print(json.dumps(everyone))
+    """
+    everyone = json.loads(launch.run_script(3, source))
+    assert everyone == 3 * everyone[:1]
+    serial = balanced_truncation(examples.heated_rod(12), 3)
+    for values, error, _ in everyone[0]:
+        assert values == pytest.approx(serial.singular_values[:3], rel=1e-5)
+        assert error == pytest.approx(serial.h2_error, rel=1e-3)
+
+
+def test_an_unstable_system_is_refused():
+    with pytest.raises(UnstableError):
+        balanced_truncation(known.pure_delay(1, 2), 1)
+
+
+@pytest.mark.parametrize(
+    ("system", "keywords", "message"),
+    [
+        (known.stabilised(), {}, "either the order"),
+        (known.stabilised(), {"order": 1, "tol": 0.1}, "not both"),
+        (known.stabilised(), {"order": 1.5}, "whole number"),
+        (known.stabilised(), {"order": 3}, "must not exceed"),
+        (known.stabilised(), {"tol": 2}, "between 0 and 1"),
+        (known.stabilised(), {"order": 1, "method": "quadrature"}, "method must be"),
+        (examples.small(), {"order": 1}, "has no B or C"),
+        (DelaySystem(-np.eye(2), B=[1, 0], C=[0, 1]), {"order": 1}, "no input reaches"),
+    ],
+)
+def test_bad_input(system, keywords, message):
+    with pytest.raises(InputError, match=message):
+        balanced_truncation(system, **keywords)
