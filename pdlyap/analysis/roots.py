@@ -11,6 +11,7 @@ from pdlyap.analysis.spectrum.certificates import is_certainly_stable
 from pdlyap.analysis.spectrum.characteristic import Characteristic, characteristic_of
 from pdlyap.analysis.spectrum.newton import Root
 from pdlyap.analysis.spectrum.search import Findings, Search
+from pdlyap.analysis.spectrum.survey import read_options
 from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning, UnstableError
 from pdlyap.matrices import Array, as_count
 from pdlyap.parallel.context import Context, logged, open_context, together
@@ -75,6 +76,7 @@ def require_stable(context: Context, system: DelaySystem) -> None:
     """Raise UnstableError unless every root has a negative real part. Collective."""
     with logged("RootsStability"):
         M = _characteristic(context, system)
+        read_options(context)  # checked, and not misspelt, even where no search follows
         if context.on_root(lambda: is_certainly_stable(M)):
             return
         findings = Search(context, M).verdict()

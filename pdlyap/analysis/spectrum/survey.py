@@ -76,13 +76,7 @@ class Surveyor:
             lambda: (bounds.time_scale, bounds.radius(0.0))
         )
         self._windows = cache(self._plan_windows)
-        self._method = context.options.choice("roots_method", ("auto", "dense", "eps"))
-        if self._method == "auto" and is_tuned(context):
-            self._method = "eps"
-        effort = context.options.number("roots_effort", 1.0)
-        if effort <= 0:
-            raise InputError(f"-{context.options.prefix}roots_effort must be positive")
-        self._budget = _BUDGET * effort
+        self._method, self._budget = read_options(context)
         self._memory = available_memory(context)
 
     def affords(self, region: Region) -> bool:
@@ -209,6 +203,15 @@ class Surveyor:
     def _horizon(self, region: Region) -> float:
         """The time that one application of the solution operator covers at first."""
         return max(self._M.tau, min(4 * self._time_scale, 70 / region.reach))
+
+
+def read_options(context: Context) -> tuple[str, float]:
+    """The method that the user asks for, and the work allowed for one region."""
+    method = context.options.choice("roots_method", ("auto", "dense", "eps"))
+    effort = context.options.number("roots_effort", 1.0)
+    if effort <= 0:
+        raise InputError(f"-{context.options.prefix}roots_effort must be positive")
+    return "eps" if method == "auto" and is_tuned(context) else method, _BUDGET * effort
 
 
 def _inside(region: Region, guesses: list[Guess]) -> list[Guess]:
