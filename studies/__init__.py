@@ -1,0 +1,1 @@
+"""Studies of pdlyap, which are no part of the installed package."""
