@@ -13,6 +13,9 @@ from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.rows import Rows
 from pdlyap.system import DelaySystem, longest_delay, merged_terms
 
+# The least that either dense method needs, in n×n matrices: each rank's own, shared, and rank 0's.
+_WHOLE_MATRICES, _LEAST_BLOCKS, _ROOT_MATRICES = 3, 20, 4
+
 
 @dataclass(frozen=True)
 class Equation:
@@ -54,7 +57,8 @@ def explicit_equation(context: Context, system: DelaySystem, W: Matrix | None) -
     """The equation of `system` multiplied by E⁻¹. W = None means CᵀC, or else I."""
     whole = 8.0 * system.n**2
     advice = "use the method lowrank, if the system is sparse with few outputs"
-    require_memory(context, 3 * whole, 6 * whole, f"a dense U at n = {system.n}", advice)
+    each = (_WHOLE_MATRICES + _LEAST_BLOCKS / context.comm.size) * whole
+    require_memory(context, each, _ROOT_MATRICES * whole, f"a dense U at n = {system.n}", advice)
     A0, terms = merged_terms(system)
     matrices = _divided(system.E, [A0, *(A for _, A in terms)])
     A0, *delayed = (best_format(A) for A in matrices)

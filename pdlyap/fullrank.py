@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from pdlyap.equation import Equation, explicit_equation
 from pdlyap.errors import ConvergenceError
 from pdlyap.matrices import EPS, Matrix
 from pdlyap.parallel.context import Context
-from pdlyap.shooting.method import Shooting
+from pdlyap.shooting.method import shoot
+from pdlyap.shooting.plan import ShootingPlan, shooting_applies
 from pdlyap.shooting.solution import ShootingSolution
 from pdlyap.solution import Solution
 from pdlyap.system import DelaySystem
@@ -57,17 +59,14 @@ def _plan(equation: Equation, method: str, rtol: float) -> tuple[str, list[Calla
 
     if method == "collocation":
         return "collocation was asked for", [collocate]
-    if method == "auto" and not Shooting.applies(equation):
+    if method == "auto" and not shooting_applies(equation):
         return "collocation, as the system has several delays", [collocate]
-    shooting = Shooting(equation)
-
-    def shoot() -> Solution:
-        return shooting.solve(rtol)
-
+    plan = ShootingPlan(equation)
+    take_shot = partial(shoot, plan, rtol)
     if method == "shooting":
-        return "shooting was asked for", [shoot]
-    stiffness = f"τ·max|Re λ(A0)| ≈ {shooting.stiffness:.3g}"
-    if shooting.stiffness <= max(1.0, math.log(0.01 * rtol / EPS)):
-        return f"shooting, as the system is not stiff ({stiffness})", [shoot, collocate]
-    second = [shoot] if shooting.may_succeed else []
+        return "shooting was asked for", [take_shot]
+    stiffness = f"τ·max|Re λ(A0)| ≈ {plan.stiffness:.3g}"
+    if plan.stiffness <= max(1.0, math.log(0.01 * rtol / EPS)):
+        return f"shooting, as the system is not stiff ({stiffness})", [take_shot, collocate]
+    second = [take_shot] if plan.may_succeed else []
     return f"collocation, as the system is stiff ({stiffness})", [collocate, *second]

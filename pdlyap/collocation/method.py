@@ -15,13 +15,13 @@ from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError
 from pdlyap.matrices import EPS, Array, relative
 from pdlyap.parallel.krylov import LONGEST_RESTART, MOST_ITERATIONS, Krylov, Step
-from pdlyap.parallel.memory import require_memory
+from pdlyap.parallel.memory import available_memory, require_memory
 from pdlyap.parallel.shared import as_vec, require_indexable
 
 _FIRST_TOLERANCE = 1e-4
 _MOST_MESHES = 14
 _LEAST_RESTART, _WORK_VECTORS = 3, 5
-_WORK_BLOCKS, _WHOLE_MATRICES, _ROOT_MATRICES, _STAGE_BLOCKS = 10, 2, 6, 50
+_STAGE_BLOCKS = 50
 # Bytes of Krylov basis a rank tries first. A good guess seldom needs more, and PETSc takes ten
 # vectors at a time.
 _MODEST_BASIS = 1.2e9
@@ -35,9 +35,6 @@ class Collocation:
         self._equation, self._context, self._rtol = equation, equation.context, rtol
         rows, terms = equation.rows, equation.terms
         self._block_bytes = 8.0 * equation.n * max(rows.counts)
-        whole = 8.0 * equation.n**2
-        each = (_WORK_BLOCKS + _WORK_VECTORS + _LEAST_RESTART) * self._block_bytes
-        spare = self._require(each + _WHOLE_MATRICES * whole, _ROOT_MATRICES * whole)
         lyapunov = equation.lyapunov
         delays = [tau for tau, _ in terms]
         self._designer = MeshDesigner(
@@ -49,7 +46,7 @@ class Collocation:
         self._feedback = self._context.on_root(
             lambda: factor_feedback(equation.n, terms, may_reduce)
         )
-        self._stepper = RadauStepper(equation.A0, memory=0.3 * spare)
+        self._stepper = RadauStepper(equation.A0, memory=0.3 * available_memory(self._context))
         self._undelayed = lyapunov.solve(-equation.W)
         self._history = [1.0]
 
@@ -108,7 +105,9 @@ class Collocation:
         rank, ranks = self._feedback.rank, self._context.comm.size
         self._vector_bytes = 8.0 * self._context.comm.allreduce(operator.length) / ranks
         sweep = (_STAGE_BLOCKS + len(mesh.nodes) / 2) * self._block_bytes * rank / self._equation.n
-        spare = self._require((_WORK_VECTORS + _LEAST_RESTART) * self._vector_bytes + sweep, 0)
+        each = (_WORK_VECTORS + _LEAST_RESTART) * self._vector_bytes + sweep
+        task = f"collocation at n = {self._equation.n} on {len(mesh.nodes)} nodes"
+        spare = require_memory(self._context, each, 0, task, _ADVICE)
         self._longest_restart = int(
             min(LONGEST_RESTART, _LEAST_RESTART + 0.7 * spare / self._vector_bytes)
         )
@@ -160,7 +159,9 @@ class Collocation:
         with as_vec(context.comm, b) as b_vec, as_vec(context.comm, x) as x_vec:
             for restart, most_iterations in attempts:
                 with Krylov(context, operator, operator.length, restart) as krylov:
-                    failure = krylov.solve(b_vec, x_vec, target, monitor, most_iterations, True)
+                    failure = krylov.solve(
+                        b_vec, x_vec, monitor, most_iterations, atol=target, from_guess=True
+                    )
                 if not failure:
                     break
         return failure
@@ -183,10 +184,6 @@ class Collocation:
         """What a residual is measured against. A large x must not excuse a large residual."""
         rows = self._equation.rows
         return min(rows.norm(self._undelayed), rows.norm(x) or math.inf)
-
-    def _require(self, each: float, root_extra: float) -> float:
-        task = f"collocation at n = {self._equation.n}"
-        return require_memory(self._context, each, root_extra, task, _ADVICE)
 
     def _cause(self, failure: str | None, size: float) -> str:
         equation = self._equation

@@ -11,7 +11,7 @@ from pdlyap.parallel.runtime import PETSc
 
 LONGEST_RESTART = 400
 MOST_ITERATIONS = 1200
-_RIGHT_PRECONDITIONED = ("gmres", "lgmres", "dgmres", "bcgs", "bcgsl", "tfqmr", "cgs")
+_TAKE_EITHER_SIDE = ("gmres", "lgmres", "dgmres", "bcgs", "bcgsl", "tfqmr", "cgs")
 _ORTHOGONALISATION_OPTIONS = (
     "ksp_gmres_classicalgramschmidt",
     "ksp_gmres_modifiedgramschmidt",
@@ -34,6 +34,8 @@ class Step:
     """What a monitor learns after each iteration."""
 
     residual: float
+    # The same, over its value when the solve began.
+    reduction: float
     # Whether the next action only extends an Arnoldi basis, and so may be inexact.
     may_relax: bool
     # Builds this rank's entries of the current iterate, at the cost of a preconditioner solve.
@@ -41,7 +43,10 @@ class Step:
 
 
 class Krylov:
-    """Right-preconditioned GMRES, unless the options say otherwise. Every call is collective."""
+    """GMRES, unless the options say otherwise. Every call is collective.
+
+    With the preconditioner on the right, the norm that it watches is that of the true residual.
+    """
 
     def __init__(
         self,
@@ -50,11 +55,12 @@ class Krylov:
         length: int,
         restart: int,
         preconditioner: LinearMap | None = None,
+        side: str = "right",
     ) -> None:
         self._options = context.options
         self._monitor: Callable[[Step], None] = lambda step: None
         self._failure: BaseException | None = None
-        self._iteration = 0
+        self._iteration, self._first_residual = 0, 1.0
         sizes = (length, None)
         self._mat = PETSc.Mat().createPython((sizes, sizes), _Shell(operator), comm=context.comm)
         self._mat.setUp()
@@ -67,7 +73,7 @@ class Krylov:
         if preconditioner is not None:
             self._ksp.pc.setPythonContext(_Shell(preconditioner))
         self._restart = int(self._options.number("ksp_gmres_restart", restart))
-        self._configure()
+        self._configure(side)
         self._ksp.setMonitor(self._watch)
 
     def __enter__(self) -> "Krylov":
@@ -81,17 +87,18 @@ class Krylov:
         self,
         b: Any,
         x: Any,
-        target: float,
         monitor: Callable[[Step], None],
-        most_iterations: int = MOST_ITERATIONS,
+        most_iterations: int,
+        rtol: float = 0.0,
+        atol: float = 0.0,
         from_guess: bool = False,
     ) -> str | None:
-        """Drive the residual norm down to `target`. Returns None, or why that did not happen.
+        """Solve for the Vec x. Returns None, or why the tolerance was not met.
 
         The options -ksp_rtol, -ksp_atol and -ksp_max_it take the place of the arguments.
         """
         if not (self._options.has("ksp_rtol") or self._options.has("ksp_atol")):
-            self._set_target(b, target, from_guess)
+            self._ksp.setTolerances(rtol=min(rtol, 0.5), atol=atol)
         if not self._options.has("ksp_max_it"):
             self._ksp.setTolerances(max_it=most_iterations)
         self._ksp.setInitialGuessNonzero(from_guess)
@@ -108,7 +115,7 @@ class Krylov:
         count = self._ksp.getIterationNumber()
         return f"{self._ksp.getType()} stopped after {count} iterations ({names[reason]})"
 
-    def _configure(self) -> None:
+    def _configure(self, side: str) -> None:
         self._options.choice("pc_type", ("python", "none"))
         # PETSc's unrefined classical Gram-Schmidt can stall near 1e-8.
         modified: dict[str, str | None] = {"ksp_gmres_modifiedgramschmidt": None}
@@ -117,22 +124,15 @@ class Krylov:
         is_chosen = any(map(self._options.has, _ORTHOGONALISATION_OPTIONS))
         with self._options.defaults({} if is_chosen else modified):
             self._options.configure(self._ksp)
-        # On the right, the norm that is watched is that of the true residual.
-        supports_right = self._ksp.getType() in _RIGHT_PRECONDITIONED
-        if supports_right and not (
-            self._options.has("ksp_pc_side") or self._options.has("ksp_norm_type")
-        ):
-            self._ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        is_side_chosen = self._options.has("ksp_pc_side") or self._options.has("ksp_norm_type")
+        if self._ksp.getType() in _TAKE_EITHER_SIDE and not is_side_chosen:
+            self._ksp.setPCSide(getattr(PETSc.PC.Side, side.upper()))
         with petsc_errors_as_input():
             self._ksp.setUp()
 
-    def _set_target(self, b: Any, target: float, from_guess: bool) -> None:
-        if from_guess:
-            self._ksp.setTolerances(rtol=0, atol=target)
-        else:
-            self._ksp.setTolerances(rtol=min(0.5, target / (b.norm() or 1.0)), atol=0)
-
     def _watch(self, ksp: Any, iteration: int, residual: float) -> None:
+        if iteration == 0:
+            self._first_residual = residual
         # GMRES reports the same iteration again when it restarts.
         if iteration == self._iteration:
             return
@@ -144,7 +144,9 @@ class Krylov:
             and iteration < ksp.max_it
         )
         try:
-            self._monitor(Step(residual, may_relax, self._current_iterate))
+            self._monitor(
+                Step(residual, residual / self._first_residual, may_relax, self._current_iterate)
+            )
         except BaseException as error:
             self._failure = error
             raise

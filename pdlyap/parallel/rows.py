@@ -4,6 +4,7 @@ A rank's rows are its *block*: a column-major ndarray, on which NumPy and BLAS w
 Multiplying on the right needs no communication, and transposing needs one exchange.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
@@ -51,20 +52,21 @@ class Rows:
     def transpose(self, block: Array, to: "Rows | None" = None) -> Array:
         """The block of Xᵀ, divided as `to` (by default as X is). Takes a stack of blocks too."""
         to = to or self
+        columns = block.swapaxes(-1, -2)
+        if self.comm.size == 1:
+            return block.copy("C").swapaxes(-1, -2)
         rank, stack = self.comm.rank, block.shape[:-2]
-        depth = int(np.prod(stack))
+        depth = math.prod(stack)
         sent = [depth * self.count * count * (q != rank) for q, count in enumerate(to.counts)]
         taken = [depth * to.count * count * (q != rank) for q, count in enumerate(self.counts)]
-        columns = block.swapaxes(-1, -2)
-        incoming = np.empty(sum(taken), block.dtype)
-        if self.comm.size > 1:
-            if stack or not columns.flags.c_contiguous:
-                pieces = [columns[..., part, :] for part in to.parts if part is not to.mine]
-                outgoing = [np.concatenate([piece.reshape(-1) for piece in pieces]), sent]
-            else:
-                outgoing = [columns, (sent, [part.start * self.count for part in to.parts])]
-            self.comm.Alltoallv(outgoing, [incoming, taken])
-        result = to.view(np.empty((*stack, self.size * to.count), block.dtype), self.size)
+        if stack or not columns.flags.c_contiguous:
+            pieces = [columns[..., part, :] for q, part in enumerate(to.parts) if q != rank]
+            outgoing = [np.concatenate([piece.reshape(-1) for piece in pieces]), sent]
+        else:
+            outgoing = [columns, (sent, [part.start * self.count for part in to.parts])]
+        incoming = np.empty(sum(taken))
+        self.comm.Alltoallv(outgoing, [incoming, taken])
+        result = to.view(np.empty((*stack, self.size * to.count)), self.size)
         ends = pairwise(accumulate(taken, initial=0))
         for q, (part, (start, stop)) in enumerate(zip(self.parts, ends, strict=True)):
             target = result[..., part]

@@ -20,9 +20,9 @@ class ChebyshevFlow:
     The series converges for any ρ, and cancels if ρ is too small; then ρ is raised for good.
     """
 
-    def __init__(self, ode: ShootingOde) -> None:
+    def __init__(self, ode: ShootingOde, radius: float | None = None) -> None:
         self.ode = ode
-        self.radius = 1.07 * ode.radius
+        self.radius = 1.07 * (ode.radius if radius is None else radius)
         self.terms = 0
 
     def advance(self, Z: Array, time: float, tolerance: float = EPS) -> None:

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pdlyap.dense.products import RightFactor
 from pdlyap.matrices import Array, Matrix
@@ -39,13 +38,6 @@ class ShootingOde:
         out.fill(0)
         self.add(Z1, Z2, slope1, scale)
         self.add(Z2, Z1, slope2, -scale)
-
-    @classmethod
-    def without_delay(cls, rows: Rows, A0: Matrix, radius: float) -> "ShootingOde":
-        """The ODE for A1 = 0, in which Z1(t) = Z1(0) exp(t A0), with a known spectral radius."""
-        ode = cls(rows, A0, sparse.csr_array(A0.shape))
-        ode.radius = radius
-        return ode
 
     @cached_property
     def radius(self) -> float:

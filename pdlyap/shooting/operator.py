@@ -18,24 +18,20 @@ class ShootingOperator:
 
     def __init__(self, ode: ShootingOde, propagator: Propagator, c: float) -> None:
         self._ode, self._propagator, self._c = ode, propagator, c
-        self._epsilon = self._tight = self._tolerance = EPS
+        self._epsilon = self._tolerance = EPS
 
-    def aim(self, epsilon: float, residual: float) -> None:
-        """Prepare for a solve that starts at this relative residual, by inexact GMRES's rule."""
-        self._epsilon = epsilon
-        self._tight = self._tolerance = self._allowed(residual)
+    def aim(self, epsilon: float) -> None:
+        """Set the ODE's tolerance for a solve."""
+        self._epsilon = self._tolerance = max(epsilon, EPS)
 
-    def relax(self, residual: float) -> None:
-        """Loosen the next action only, so that no true residual is ever computed loosely."""
-        self._tolerance = self._allowed(residual)
-
-    def _allowed(self, residual: float) -> float:
-        return float(np.clip(self._epsilon / max(residual, EPS), EPS, _LOOSEST))
+    def relax(self, reduction: float) -> None:
+        """Inexact GMRES, for the next action only: a true residual is never computed loosely."""
+        self._tolerance = min(self._epsilon / max(reduction, EPS), _LOOSEST)
 
     def apply(self, x: Array, y: Array) -> None:
         rows = self._ode.rows
         Z1, Z2 = self._propagator.advance(rows.view(x, rows.size), self._tolerance)
-        self._tolerance = self._tight
+        self._tolerance = self._epsilon
         self.close(Z1, Z2, rows.view(y, rows.size))
 
     def close(self, Z1: Array, Z2: Array, out: Array) -> None:

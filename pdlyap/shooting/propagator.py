@@ -46,10 +46,7 @@ class Propagator:
             raise InputError("the time step of the TS must be positive")
         self._tolerance_is_free = not (options.has("ts_rtol") or options.has("ts_atol"))
 
-    def __enter__(self) -> "Propagator":
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._ts.destroy()
         self._state.close()
 

@@ -1,0 +1,243 @@
+from pathlib import Path
+
+import known
+import launch
+import numpy as np
+import pytest
+from known import relative_error
+from scipy import io, linalg
+
+import pdlyap
+from pdlyap import DelaySystem, InputError, PdlyapWarning, SingularError, examples
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.mark.parametrize(
+    ("system", "method", "reason"),
+    [
+        (examples.wave(3), "shooting", "not stiff"),
+        (examples.small(), "collocation", "is stiff"),
+        (known.two_delays(), "collocation", "several delays"),
+    ],
+)
+def test_auto_says_which_method_ran_and_why(system, method, reason):
+    solution = pdlyap.solve(system)
+    assert solution.method == method
+    assert reason in solution.reason
+
+
+def test_auto_turns_to_collocation_when_shooting_fails():
+    solution = pdlyap.solve(known.stabilised(), options={"ts_type": "rk", "ts_max_steps": 1})
+    assert (solution.method, "failed its check" in solution.reason) == ("collocation", True)
+    assert known.h2_of(known.stabilised(), solution) == pytest.approx(1.568596754431, rel=1e-8)
+
+
+@pytest.mark.parametrize("alpha", [1, 10])
+def test_the_small_example_with_no_options(alpha):
+    U = pdlyap.solve(examples.small(alpha))
+    computed = [*(np.trace(U(t)) for t in (0, 0.5, 1)), U(0.5)[0, 3]]
+    assert computed == pytest.approx(known.SMALL[alpha], rel=1e-7)
+
+
+@pytest.mark.parametrize("method", ["shooting", "collocation"])
+def test_an_unstable_system_is_solved_with_a_warning(method):
+    with pytest.warns(PdlyapWarning, match="unstable"):
+        U = pdlyap.solve(known.pure_delay(tau=2), method=method)
+    assert U(0).item() == pytest.approx(-2.294018912492, rel=1e-8)
+
+
+def hidden(A0, A1, tau):
+    """The given block beside a stable mode, with a W that sees only that mode."""
+    blocks = [linalg.block_diag(A, stable) for A, stable in [(A0, -2), (A1, 0.5)]]
+    return DelaySystem(*blocks, tau, C=np.eye(len(blocks[0]))[-1])
+
+
+@pytest.mark.parametrize("method", ["auto", "shooting", "collocation"])
+@pytest.mark.parametrize(
+    ("system", "cause"),
+    [
+        (known.pure_delay(tau=np.pi / 2), "1i sum to zero"),
+        (DelaySystem(-1, 1, 1), "0 is a characteristic root"),
+        (DelaySystem(np.diag([1, -1])), "sum to zero"),
+        (DelaySystem([[0, 2], [-2, 0]], np.zeros((2, 2)), 1), "sum to zero"),
+        (hidden(0, -1, np.pi / 2), "sum to zero"),
+        (hidden(np.diag([1, -1]), np.zeros((2, 2)), 1), "sum to zero"),
+    ],
+)
+def test_no_unique_solution_is_a_singular_error(system, cause, method):
+    with pytest.raises(SingularError, match=cause):
+        pdlyap.solve(system, method=method)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6, 1e-9, 1e-12])
+def test_near_singularity_is_right_or_an_error(gap):
+    try:
+        U = pdlyap.solve(known.pure_delay(tau=np.pi / 2 - gap))
+    except (pdlyap.ConvergenceError, SingularError):
+        assert gap < 1e-4
+    else:
+        assert U(0).item() == pytest.approx(0.5 / np.tan(gap / 2), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"W": np.triu(np.ones((4, 4)))}, "symmetric"),
+        ({"W": np.eye(3)}, "W must be 4×4"),
+        ({"W": np.eye(4) * np.nan}, "NaN"),
+        ({"W": np.eye(4) * 1e-200}, "rescale"),
+        ({"method": "magic"}, "method must be"),
+        ({"method": "lowrank"}, "give C"),
+        ({"rtol": 0}, "between 0 and 1"),
+        ({"options": "-ksp_monitor"}, "dict"),
+        ({"comm": 3}, "communicator"),
+        ({"system": np.eye(4)}, "DelaySystem"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        pdlyap.solve(**{"system": examples.small(), **arguments})
+
+
+def test_rounding_in_w_is_forgiven_and_w_is_left_alone():
+    W = np.eye(4) + 1e-15 * np.eye(4, k=1)
+    assert np.trace(pdlyap.solve(examples.small(), W)(0)) == pytest.approx(known.SMALL[1][0])
+    assert W[1, 0] == 0
+
+
+def test_options_last_one_call_and_a_misspelt_one_is_reported():
+    system = examples.wave(3)
+    with pytest.raises(pdlyap.ConvergenceError):
+        pdlyap.solve(system, method="shooting", options={"ksp_max_it": 1}, options_prefix="a_")
+    with pytest.warns(PdlyapWarning, match="-a_ksp_typo"):
+        pdlyap.solve(system, method="shooting", options={"ksp_typo": 1}, options_prefix="a_")
+
+
+@pytest.mark.parametrize("method", ["shooting", "collocation"])
+def test_a_solution_gives_u_in_every_form(method):
+    U = pdlyap.solve(examples.wave(2), method=method)
+    assert np.array_equal(U(0), U(0).T)
+    assert np.array_equal(U(-0.3), U(0.3).T)
+    assert np.allclose(U.apply(0.3, np.ones(8)), U(0.3).sum(axis=1))
+    U(0).fill(0)
+    assert U(0).any()
+    for t in (1.001, np.nan, [0, 1]):
+        with pytest.raises(InputError):
+            U(t)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
+@pytest.mark.parametrize(
+    "system",
+    [examples.wave(5), examples.heated_rod(40), known.two_delays(), DelaySystem(-100.0)],
+    ids=repr,
+)
+def test_a_saved_solution_gives_the_same_u(system, suffix, tmp_path):
+    U = pdlyap.solve(system)
+    U.save(tmp_path / f"u{suffix}")
+    loaded = pdlyap.load_solution(tmp_path / f"u{suffix}")
+    for name in ("method", "reason", "rtol", "residual", "iterations", "history", "tau"):
+        assert getattr(loaded, name) == getattr(U, name)
+    assert relative_error(loaded(-0.37 * U.tau), U(-0.37 * U.tau)) < 1e-12
+    if suffix != ".h5":
+        plain = (np.load if suffix == ".npz" else io.loadmat)(tmp_path / f"u{suffix}")
+        assert np.array_equal(plain["U0"], U(0))
+        assert np.array_equal(plain["Utau"], U(U.tau))
+        assert (plain["format_version"], plain["tau"]) == (1, U.tau)
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("solution-1-dense-*")), ids=lambda p: p.name)
+def test_version_1_files_open(path):
+    system = known.stabilised()
+    exact = known.direct_solution(system, system.C.T @ system.C)
+    assert relative_error(pdlyap.load_solution(path)(0.3), exact(0.3)) < 1e-8
+
+
+def test_other_files_are_not_taken_for_solutions(tmp_path):
+    examples.small().save(tmp_path / "system.npz")
+    with pytest.raises(InputError, match="not a solution"):
+        pdlyap.load_solution(tmp_path / "system.npz")
+    saved = dict(np.load(FORMATS / "solution-1-dense-shooting.npz"))
+    np.savez(tmp_path / "later.npz", **{**saved, "format_version": 2})
+    with pytest.raises(InputError, match="later release"):
+        pdlyap.load_solution(tmp_path / "later.npz")
+    del saved["Umiddle"]
+    np.savez(tmp_path / "partial.npz", **saved)
+    with pytest.raises(InputError, match="incomplete"):
+        pdlyap.load_solution(tmp_path / "partial.npz")
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_known_answers_on_several_ranks(ranks):
+    launch.run_script(
+        ranks,
+        """
+        import known, numpy as np, pdlyap, pytest
+
+        for name, (build, expected) in known.H2_NORMS.items():
+            computed = known.h2_of(build(), pdlyap.solve(build()))
+            assert computed == pytest.approx(expected, rel=1e-8), name
+
+        system = pdlyap.examples.wave(2)
+        exact = known.direct_solution(system, system.C.T @ system.C)
+        runs = [("collocation", {}), ("shooting", {"ksp_type": "bcgs"})]
+        runs += [("shooting", {"ts_type": "rk", "ts_rk_type": kind}) for kind in ("4", "5dp")]
+        for method, options in runs:
+            U = pdlyap.solve(system, method=method, options=options)
+            assert known.relative_error(U(-0.3), exact(-0.3)) < 1e-7
+            mat = U.mat(-0.3)
+            assert np.array_equal(mat.getDenseArray(), U(-0.3)[slice(*mat.getOwnershipRange())])
+        """,
+    )
+
+
+def test_ranks_share_errors_files_and_petsc_input(tmp_path):
+    launch.run_script(
+        3,
+        """
+        import sys
+        import known, numpy as np, pdlyap, pytest
+        from pdlyap.parallel.runtime import MPI, PETSc
+
+        world, small = MPI.COMM_WORLD, pdlyap.examples.small()
+        with pytest.raises(pdlyap.InputError, match="NaN"):
+            pdlyap.solve(small, np.eye(4) * (np.nan if world.rank == 1 else 1))
+        with pytest.raises(pdlyap.InputError, match="different systems"):
+            pdlyap.solve(pdlyap.examples.small(1 + world.rank))
+        with pytest.raises(pdlyap.SingularError):
+            pdlyap.solve(known.pure_delay(tau=np.pi / 2))
+        with pytest.raises(pdlyap.ConvergenceError, match="stiff"):
+            pdlyap.solve(pdlyap.examples.heated_rod(100), method="shooting")
+
+        alpha = 10 if world.rank else 1
+        U = pdlyap.solve(pdlyap.examples.small(alpha), comm=world.Split(alpha))
+        assert np.trace(U(0)) == pytest.approx(known.SMALL[alpha][0], rel=1e-8)
+
+        mats = []
+        for kind, A in [("dense", small.A0), ("aij", small.A1)]:
+            mat = PETSc.Mat().create()
+            mat.setSizes(4), mat.setType(kind), mat.setUp()
+            for row in range(*mat.getOwnershipRange()):
+                mat.setValues([row], range(4), A[row])
+            mat.assemble()
+            mats.append(mat)
+        U = pdlyap.solve(pdlyap.DelaySystem(*mats, 1), comm=PETSc.COMM_WORLD)
+        with pytest.raises(pdlyap.InputError):
+            U.save(sys.argv[1] + "/missing/u.npz")
+        U.save(sys.argv[1] + "/u.npz")
+        assert np.allclose(pdlyap.load_solution(sys.argv[1] + "/u.npz")(0.2), U(0.2))
+        """,
+        tmp_path,
+    )
+    middle = pdlyap.load_solution(tmp_path / "u.npz")(0.5)
+    assert np.trace(middle) == pytest.approx(known.SMALL[1][1], rel=1e-7)
+
+
+def test_the_command_line_overrides_the_dict():
+    source = """
+        import pdlyap
+        options = {"ksp_type": "bcgs", "ksp_view": None}
+        pdlyap.solve(pdlyap.examples.wave(2), options=options)
+    """
+    assert "type: fgmres" in launch.run_script(2, source, "-ksp_type", "fgmres")
