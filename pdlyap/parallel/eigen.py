@@ -31,12 +31,12 @@ def is_tuned(context: Context) -> bool:
 
 
 def largest_eigenvectors(
-    context: Context, operator: Operator, start: Array, count: int, spare: int
+    context: Context, operator: Operator, start: Array, count: int, spare: int, floor: float
 ) -> list[Array]:
     """This rank's entries of the real and imaginary parts of the eigenvectors that converge.
 
     Asks Krylov-Schur for the `count` largest eigenvalues, in a space of 2·count + spare vectors,
-    unless the options say otherwise. Collective.
+    unless the options say otherwise. Ignores eigenvalues smaller than `floor`. Collective.
     """
     SLEPc = start_slepc()
     with _solver(context, operator, start.size) as (eps, mat), as_vec(context.comm, start) as first:
@@ -56,9 +56,12 @@ def largest_eigenvectors(
             eps.setUp()
         eps.solve()
         parts, vectors = mat.createVecs(), []
-        for index in range(eps.getConverged()):
-            value = eps.getEigenpair(index, *parts)
-            if value.imag >= 0:
+        values = [eps.getEigenvalue(index) for index in range(eps.getConverged())]
+        # SLEPc counts as converged what is only rounding beside the largest.
+        floor = max(floor, 1e-6 * max(map(abs, values), default=0.0))
+        for index, value in enumerate(values):
+            if value.imag >= 0 and abs(value) >= floor:
+                eps.getEigenpair(index, *parts)
                 vectors += [part.array_r.copy() for part in parts[: 1 + (value.imag > 0)]]
         for part in parts:
             part.destroy()

@@ -199,6 +199,16 @@ def test_time_unit_does_not_matter(scale, options):
     assert_rightmost(spectrum(system, 5, options).roots / scale, chebyshev_roots(base))
 
 
+@METHODS
+@pytest.mark.parametrize("seed", range(4))
+def test_units_of_the_states_do_not_matter(seed, options):
+    random = np.random.default_rng(seed)
+    A0, A1 = random.standard_normal((2, 4, 4))
+    units = 10 ** random.uniform(-6, 6, 4)
+    system = DelaySystem(A0 * units / units[:, None], A1 * units / units[:, None], 0.3)
+    assert_rightmost(spectrum(system, 5, options).roots, chebyshev_roots(DelaySystem(A0, A1, 0.3)))
+
+
 def test_delays_may_be_unsorted_repeated_or_zero():
     system = DelaySystem(1, [-0.5, 0, -1, -0.5], [1, 7, 0, 1])
     assert_rightmost(pdlyap.rightmost_roots(system), lambert_roots([0], [-1], 1))
@@ -276,7 +286,7 @@ def test_second_order_system_with_an_unsymmetric_mass_matrix():
 
 @pytest.mark.parametrize(("gain", "verdict"), [(2, "stable"), (10, "stable"), (20, "unstable")])
 def test_boundary_feedback(gain, verdict):
-    """A root that a rank-one loop moves solves 1 = exp(−λτ) G(λ), and Nyquist counts the unstable."""
+    """A root that the loop moves solves 1 = exp(−λτ) G(λ), and Nyquist counts the unstable."""
     system = heat_plate(20, gain)
     rates, modes = linalg.eigh(to_dense(system.A0))
     residues = np.diag(modes.T @ system.A1 @ modes)

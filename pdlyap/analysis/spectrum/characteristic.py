@@ -131,7 +131,7 @@ def characteristic_of(system: DelaySystem) -> Characteristic:
     A0, terms = merged_terms(system)
     E = identity(system.n) if system.E is None else system.E
     matrices = [sparse.csr_array(A) for A in (E, A0, *(A for _, A in terms))]
-    E, A0, *delayed = _decoupled(_unit_mass(matrices))
+    E, A0, *delayed = _balanced(_decoupled(_unit_mass(matrices)))
     taus = np.array([tau for (tau, _), A in zip(terms, delayed, strict=True) if A.nnz])
     delayed = [A for A in delayed if A.nnz]
     if _columns([A.T.tocsr() for A in delayed]).size < _columns(delayed).size:
@@ -167,6 +167,23 @@ def _decoupled(matrices: list[Matrix]) -> list[Matrix]:
         A.data[np.repeat(labels, np.diff(A.indptr)) != labels[A.indices]] = 0
         A.eliminate_zeros()
     return copies
+
+
+def _balanced(matrices: list[Matrix]) -> list[Matrix]:
+    """Undo wildly different units of the states, by Osborne's similarity in powers of two."""
+    sizes = sum(abs(A) for A in matrices[1:])
+    scale = np.ones(sizes.shape[0])
+    for _ in range(60):
+        rows, columns = sizes @ scale / scale, sizes.T @ (1 / scale) * scale
+        ratios = np.divide(rows, columns, out=np.ones_like(rows), where=rows * columns > 0)
+        if abs(np.log2(ratios)).max() < 1:
+            break
+        scale *= ratios**0.25
+    # Mild differences stay, since scaling would spoil the symmetry that some bounds need.
+    if scale.max() < 256 * scale.min():
+        return matrices
+    scale = 2 ** np.log2(scale).round()
+    return [sparse.csr_array(sparse.diags(1 / scale) @ A @ sparse.diags(scale)) for A in matrices]
 
 
 def _columns(matrices: list[Matrix]) -> Array:

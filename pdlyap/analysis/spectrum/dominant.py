@@ -67,10 +67,11 @@ class Dominant:
             f"deflated by {len(self._basis)} vectors"
         )
 
-    def extend(self, count: int, spare: int) -> int:
-        """Ask SLEPc for `count` more eigenvectors. Returns how many the basis gained."""
+    def extend(self, count: int, spare: int, level: float) -> int:
+        """Ask SLEPc for `count` more roots from about `level` on. Returns how many it gave."""
         before, start = len(self._basis), self.apply(self._start())
-        found = largest_eigenvectors(self._context, self, start, count, spare)
+        floor = 0.3 * np.exp(level * self.horizon)
+        found = largest_eigenvectors(self._context, self, start, count, spare, floor)
         self._basis = self._extended(found)
         return len(self._basis) - before
 

@@ -51,11 +51,12 @@ def _iterate(M: Characteristic, s: complex, x: Array) -> Root | None:
         stepped = s = s - _newton_step(M, s, x, y)
         # Residual inverse iteration usually spares a second factorisation.
         corrected = x
-        for _ in range(0 if before else 3):
+        for _ in range(0 if before else 4):
             corrected = _unit(corrected - factors.solve(M.apply(stepped, corrected)))
+            root = _judge(M, stepped, corrected, y)
             stepped -= _newton_step(M, stepped, corrected, y)
-            if root := _judge(M, stepped, corrected, y):
-                return root
+            if root:
+                return _judge(M, stepped, corrected, y) or root
         if before:
             after = _judge(M, s, x, y)
             return after if after and after.residual < 2 * before.residual else before

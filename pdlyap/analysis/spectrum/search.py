@@ -90,6 +90,8 @@ class Search:
             if survey.gap:
                 return survey.gap
             level = max(self._level(count), edge)
+            if level < covered.left > region.left:
+                return "some estimates were too rough to lead to distinct roots"
             needed = np.inf
             if covered.reach == np.inf:
                 return None

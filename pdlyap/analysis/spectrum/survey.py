@@ -1,7 +1,7 @@
 """Estimate the rightmost roots in one region: densely where that is cheap, and else by SLEPc."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -164,13 +164,18 @@ class Surveyor:
         guesses: list[Guess] = []
         for attempt in itertools.count():
             wanted = max(count + 2 - len(guesses), 4)
-            gained = dominant.extend(wanted, spare=min(16 + 32 * attempt, 112))
+            gained = dominant.extend(wanted, min(16 + 32 * attempt, 112), region.left - shift)
             guesses = _inside(region, dominant.guesses())
             level = guesses[count - 1][0].real if len(guesses) >= count else region.left
             if not verdict_only and dominant.is_clear(level - shift, strict=False):
                 # A list that ends well to the left of the axis settles the verdict too.
                 is_far = level < -6 * dominant.rate_error
-                return Survey(region, guesses, is_far or self._is_decided(dominant, guesses))
+                left = max(region.left, level - 1e-2 * (abs(level) + 1 / self._time_scale))
+                return Survey(
+                    replace(region, left=left),
+                    guesses,
+                    is_far or self._is_decided(dominant, guesses),
+                )
             if verdict_only and self._is_decided(dominant, guesses):
                 return Survey(region, guesses)
             if verdict_only and self._is_unstable(
@@ -202,6 +207,8 @@ class Surveyor:
 
     def _horizon(self, region: Region) -> float:
         """The time that one application of the solution operator covers at first."""
+        if self._time_scale < 3 * self._M.tau:
+            return self._M.tau
         return max(self._M.tau, min(4 * self._time_scale, 70 / region.reach))
 
 
