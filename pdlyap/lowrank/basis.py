@@ -60,27 +60,29 @@ class Basis:
         """Add what is new in `vectors`, which every rank has."""
         self._require_room(vectors.shape[1])
         with logged("LowRankExtend"):
-            rows, mine = self.rows, self.rows.mine
-            vectors = vectors[:, vectors.any(axis=0)]
-            vectors = vectors / abs(vectors).max(axis=0)
-            vectors /= np.linalg.norm(self.lift(vectors), axis=0)
+            rows, Q, V = self.rows, self.Q[self.rows.mine], self._our_V()
+            Z, lifted = vectors[rows.mine], self.lift(vectors)[rows.mine]
+            lengths = np.sqrt(rows.sum(np.einsum("ij,ij->j", lifted, lifted)))
+            turn = np.eye(len(lengths))[:, lengths > 0] / lengths[lengths > 0]
+            # Gram-Schmidt, twice. Z is to the lifted vectors as Q is to V.
             for least in (_DEPENDENT, 0.5):
-                if not vectors.size:
+                if not turn.size:
                     return
-                pulled = vectors if self._E is None else self._E @ self.lift(vectors)
-                overlap = rows.sum(self.Q[mine].T @ pulled[mine])
-                vectors = rows.allgather(vectors[mine] - self.Q[mine] @ overlap)
-                sizes, directions = self._svd(
-                    *coordinates(self._context, [self.lift(vectors)[mine]])
-                )
-                vectors = vectors @ (directions[sizes > least].T / sizes[sizes > least])
-            self.Q = np.hstack([self.Q, vectors])
+                Z = Z @ turn
+                lifted = Z if self._E is None else lifted @ turn
+                overlap = rows.sum(V.T @ lifted)
+                Z -= Q @ overlap
+                if lifted is not Z:
+                    lifted -= V @ overlap
+                sizes, directions = self._svd(*coordinates(self._context, [lifted]))
+                turn = directions[sizes > least].T / sizes[sizes > least]
+            self.Q = np.hstack([self.Q, np.ascontiguousarray(rows.allgather(Z @ turn))])
 
     def project(self, exactly: bool = False) -> Projection:
         """Unless `exactly`, norms come from a sketch: far cheaper, and enough to steer by."""
         with logged("LowRankProject"):
             rows, Q = self.rows, self.Q[self.rows.mine]
-            blocks = [self.lift(self.Q)[rows.mine], self.outputs[rows.mine]]
+            blocks = [self._our_V(), self.outputs[rows.mine]]
             blocks += [transpose @ self.Q for transpose in self._transposes]
             test = Q if self._test_with_Q else blocks[0]
             mass, *products = rows.sum(np.array([test.T @ X for X in (blocks[0], *blocks[2:])]))
@@ -108,10 +110,13 @@ class Basis:
 
     def blur(self, projection: Projection) -> Array:
         """How far rounding may have moved each diagonal entry of H_0."""
-        V = self.lift(self.Q)[self.rows.mine]
+        V = self._our_V()
         spread = np.sqrt(self.rows.sum((V**4).sum(axis=0)))
         own = EPS * np.linalg.norm(projection.coefficients, axis=1).sum(axis=0)
         return projection.noise * spread / 4 + 4 * own
+
+    def _our_V(self) -> Array:
+        return self.lift(self.Q)[self.rows.mine]
 
     def _require_room(self, more: int) -> None:
         """Refuse to go on if a projection with `more` columns would not fit in memory."""

@@ -61,6 +61,7 @@ class _Search:
         self.context, self.system, self.rtol = context, system, rtol
         self.basis = Basis(context, system)
         self.latest: LowRankSolution | None = None
+        self.attempts = 0
         self.ranks: list[int] = []
         self.history: list[float] = []
 
@@ -71,7 +72,7 @@ class _Search:
             core = zero_core(context, longest_delay(self.system), rtol)
             return self._finish(LowRankSolution(context, np.eye(self.system.n, 1), core), 0.0)
         shifts = Shifts(context, self.system, basis)
-        target, measurements, attempts = rtol, 0, 0
+        target, measurements = rtol, 0
         while True:
             context.checkpoint.offer("lowrank", self._state)
             view = survey(context, basis.project())
@@ -96,9 +97,9 @@ class _Search:
                 outcome = self._attempt(view, vectors)
                 if isinstance(outcome, LowRankSolution):
                     return outcome
-                trouble, target, attempts = outcome, target / 30, attempts + 1
+                trouble, target = outcome, target / 30
             basis.extend(vectors)
-            is_spent = measurements == _MEASUREMENTS or attempts == _ATTEMPTS
+            is_spent = measurements == _MEASUREMENTS or self.attempts >= _ATTEMPTS
             if is_spent or basis.rank == view.projection.rank:
                 raise self.failure(trouble)
 
@@ -110,6 +111,7 @@ class _Search:
         """The checked solution of the projected equation, or what is wrong with it."""
         context, basis, rtol = self.context, self.basis, self.rtol
         projection = view.projection
+        self.attempts += 1
         try:
             core = solve_core(context, projection, rtol)
             solution = self.latest = LowRankSolution(context, basis.lift(basis.Q), core)
@@ -125,8 +127,7 @@ class _Search:
             projection = basis.grade(basis.project())
             second = solve_core(context, projection, rtol, basis.blur(projection))
         except (SingularError, ConvergenceError) as error:
-            if isinstance(error, SingularError) and basis.rank == self.system.n:
-                raise
+            self.attempts += 1  # a failure here is slow, and a larger basis seldom mends it
             return f"the projected equation has no trustworthy solution: {error}"
         change = relative_change(
             context, projection, (solution.basis, core), (basis.lift(basis.Q), second)
@@ -151,8 +152,8 @@ class _Search:
         earlier = np.array(self.history)[np.array(self.ranks) <= self.basis.rank - patience]
         if earlier.size and min(self.history) > max(earlier.min() / 10, self.rtol):
             raise self.failure(
-                f"the residual stays at {min(self.history):.1e}: U is not of low rank, as is usual "
-                "for waves and vibrations; use a dense method, or quadrature for the H2 norm"
+                f"the residual stays at {min(self.history):.1e}: U is not of low rank to this "
+                "rtol, as with waves and vibrations; use a dense method, or quadrature for H2"
             )
 
     def _start(self) -> None:

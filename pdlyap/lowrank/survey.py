@@ -32,11 +32,12 @@ class Survey:
     def defects(self, rtol: float) -> Array:
         """Each frequency's share of a bound on `full_residual`, less what no basis can remove."""
         C_size = self.projection.output_size
-        floor = 0.5 * FLOOR * self._widths @ (self.gain * self.noise)
+        noise = FLOOR / 2 * self.noise
+        floor = self._widths @ (self.gain * noise)
         # The residual acts on U for about as long as the frequency takes, or the response lasts.
-        duration = np.minimum(self.projection.delays.max(), 1 / self.omega) + self.gain / C_size
+        duration = np.minimum(self.projection.delays.max(), 4 / self.omega) + self.gain / C_size
         weight = 1 / (C_size**2 + floor / rtol) + duration / self._U_size
-        return self._widths * self.gain * np.maximum(self.residual - 2 * self.noise, 0) * weight
+        return self._widths * self.gain * np.maximum(self.residual - noise, 0) * weight
 
     @property
     def doubts(self) -> Array:
