@@ -59,13 +59,12 @@ class FileCheckpoint(Checkpoint):
         if method not in self._methods:
             self._methods.append(method)
             return None
-        comm = self._context.comm
-        shapes = comm.bcast({name: array.shape for name, array in state.items()})
+        shapes = self._context.on_root(lambda: {name: state[name].shape for name in state})
         if not shapes:
             return None
         self._context.note(f"resuming {method} from the checkpoint {self._path}")
         return {
-            name: replicate(comm, _as_rows(state.get(name))).reshape(shape)
+            name: replicate(self._context.comm, _as_rows(state.get(name))).reshape(shape)
             for name, shape in shapes.items()
         }
 

@@ -136,7 +136,7 @@ def _reduce(context: Context, arguments: Namespace, report: Report) -> None:
     report.add("reduced system", verdict, stable=reduction.stable)
     report.add("H2 norm", f"{reduction.h2_norm:.10g} (full system)", h2_norm=reduction.h2_norm)
     error = reduction.h2_error
-    text = "not measured" if error is None else f"{error:.3e}"
+    text = "none, without stability" if error is None else f"{error:.3e}"
     if error is not None and reduction.h2_norm:
         text += f" ({error / reduction.h2_norm:.3e} of the norm)"
     report.add("H2 error", text, h2_error=error)

@@ -98,9 +98,9 @@ def reserve_stdout() -> TextIO:
 
 
 def print_result(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"  # a batch job's locale may know no τ
     try:
-        stream.buffer.write(f"{text}\n".encode(stream.encoding, "backslashreplace"))
-        stream.flush()
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     except OSError as error:
         # Python would try the same write again at exit, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

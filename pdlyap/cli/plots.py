@@ -8,7 +8,8 @@ import numpy as np
 from pdlyap.errors import InputError
 from pdlyap.files.archive import atomic_write, check_writable
 from pdlyap.matrices import EPS, Array, to_dense
-from pdlyap.parallel.context import Context, together
+from pdlyap.parallel.context import Context
+from pdlyap.parallel.tasks import spread
 from pdlyap.solution import Solution
 from pdlyap.system import DelaySystem, longest_delay
 
@@ -76,10 +77,7 @@ def plot_reduction(
 ) -> None:
     """The singular values, and the gains of both systems and of their difference. Collective."""
     omega = _frequencies(reduced, 600 if full.n <= _LARGE else 200)
-    with together(context.comm):
-        ours = np.array_split(omega, context.comm.size)[context.comm.rank]
-        share = full.transfer_function(ours)
-    exact = np.concatenate(context.comm.allgather(share))
+    exact = np.array(spread(context.comm, full.transfer_function, omega.tolist()))
 
     def draw(values: Any, response: Any) -> None:
         order = reduced.n

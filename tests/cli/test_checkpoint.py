@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import textwrap
 from pathlib import Path
@@ -143,7 +144,7 @@ def test_a_signal_to_one_rank_stops_all_and_other_ranks_resume(
     assert_stopped(start_with_hook(ranks_before, signal_at(step, name, rank=1), command), name)
     before = saved_history()
     result = assert_resumes(run, command, ranks_after)
-    assert result["history"][len(before)] < 10 * before[-1] < 0.1  # not a fresh start
+    assert result["history"][len(before)] < min(10 * before[-1], 0.01)  # not a fresh start
 
 
 @pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM"])
@@ -210,3 +211,17 @@ def test_auto_resumes_the_method_that_it_had_moved_on_to(run, start_with_hook):
     assert_stopped(start_with_hook(2, hook, command), "SIGUSR1")
     result = assert_resumes(run, command)
     assert result["method"] == "collocation" and "already failed" in result["reason"]
+
+
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [("shooting", "stabilised"), ("collocation", "two delays"), ("lowrank", "two delays")],
+)
+def test_a_checkpoint_of_format_1_still_resumes(run, caplog, method, name):
+    build, norm = known.H2_NORMS[name]
+    build().save("model.npz")
+    shutil.copy(Path(__file__).parents[1] / f"formats/checkpoint-v1-{method}.npz", "run.ckpt")
+    caplog.set_level("INFO", "pdlyap")
+    run(f"solve model.npz --method {method} {SAVING}")
+    assert f"resuming {method} from the checkpoint run.ckpt" in caplog.messages
+    assert known.h2_of(build(), pdlyap.load_solution("U.npz")) == pytest.approx(norm, rel=1e-7)

@@ -62,7 +62,8 @@ def test_quiet_leaves_only_the_result_and_a_plain_solve_loads_no_extras():
         assert main() == 0
         assert not {"matplotlib", "h5py", "slepc4py", "scipy.io"} & set(sys.modules)
     """
-    result = launch.finish(launch.start(None, "-c", textwrap.dedent(source), *WAVE.split(), "-q"))
+    program = ["-c", textwrap.dedent(source), "solve", "--example", "wave", "-q"]
+    result = launch.finish(launch.start(None, *program, env={"PYTHONIOENCODING": "ascii"}))
     assert (result.returncode, result.stderr) == (0, "")
     assert "residual" in result.stdout
 
