@@ -64,17 +64,13 @@ class Basis:
             Z, lifted = vectors[rows.mine], self.lift(vectors)[rows.mine]
             lengths = np.sqrt(rows.sum(np.einsum("ij,ij->j", lifted, lifted)))
             turn = np.eye(len(lengths))[:, lengths > 0] / lengths[lengths > 0]
-            # Gram-Schmidt, twice. Z is to the lifted vectors as Q is to V.
+            # Gram-Schmidt, twice: the second pass removes what rounding left of the first.
             for least in (_DEPENDENT, 0.5):
                 if not turn.size:
                     return
                 Z = Z @ turn
-                lifted = Z if self._E is None else lifted @ turn
-                overlap = rows.sum(V.T @ lifted)
-                Z -= Q @ overlap
-                if lifted is not Z:
-                    lifted -= V @ overlap
-                sizes, directions = self._svd(*coordinates(self._context, [lifted]))
+                Z -= Q @ rows.sum(V.T @ self._lift_block(Z))
+                sizes, directions = self._svd(*coordinates(self._context, [self._lift_block(Z)]))
                 turn = directions[sizes > least].T / sizes[sizes > least]
             self.Q = np.hstack([self.Q, np.ascontiguousarray(rows.allgather(Z @ turn))])
 
@@ -117,6 +113,9 @@ class Basis:
 
     def _our_V(self) -> Array:
         return self.lift(self.Q)[self.rows.mine]
+
+    def _lift_block(self, block: Array) -> Array:
+        return block if self._E is None else self.lift(self.rows.allgather(block))[self.rows.mine]
 
     def _require_room(self, more: int) -> None:
         """Refuse to go on if a projection with `more` columns would not fit in memory."""
