@@ -1,0 +1,1 @@
+"""The figures and tables of Jarlebring and Poloni, from runs of pdlyap in one process."""
