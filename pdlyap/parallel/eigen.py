@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
+import numpy as np
+
 from pdlyap.matrices import Array
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.options import petsc_errors_as_input
@@ -31,12 +33,12 @@ def is_tuned(context: Context) -> bool:
 
 
 def largest_eigenvectors(
-    context: Context, operator: Operator, start: Array, count: int, spare: int, floor: float
-) -> list[Array]:
-    """This rank's entries of the real and imaginary parts of the eigenvectors that converge.
+    context: Context, operator: Operator, start: Array, count: int, spare: int
+) -> list[tuple[float, Array]]:
+    """The real and imaginary parts of the eigenvectors that converge, each after |eigenvalue|.
 
     Asks Krylov-Schur for the `count` largest eigenvalues, in a space of 2·count + spare vectors,
-    unless the options say otherwise. Ignores eigenvalues smaller than `floor`. Collective.
+    unless the options say otherwise. The vectors are this rank's entries. Collective.
     """
     SLEPc = start_slepc()
     with _solver(context, operator, start.size) as (eps, mat), as_vec(context.comm, start) as first:
@@ -56,13 +58,10 @@ def largest_eigenvectors(
             eps.setUp()
         eps.solve()
         parts, vectors = mat.createVecs(), []
-        values = [eps.getEigenvalue(index) for index in range(eps.getConverged())]
-        # SLEPc counts as converged what is only rounding beside the largest.
-        floor = max(floor, 1e-6 * max(map(abs, values), default=0.0))
-        for index, value in enumerate(values):
-            if value.imag >= 0 and abs(value) >= floor:
-                eps.getEigenpair(index, *parts)
-                vectors += [part.array_r.copy() for part in parts[: 1 + (value.imag > 0)]]
+        for index in range(eps.getConverged()):
+            value = eps.getEigenpair(index, *parts)
+            new = parts[: 1 + int(np.sign(value.imag))]  # a conjugate adds nothing
+            vectors += [(abs(value), part.array_r.copy()) for part in new]
         for part in parts:
             part.destroy()
         return vectors

@@ -174,6 +174,12 @@ def test_scalar_equation(a, b, tau):
     assert_rightmost(roots, lambert_roots([a], [b], tau))
 
 
+@pytest.mark.parametrize(("a", "b", "tau"), [(0.03, 0.07, 0.03), (-1, -0.04, 0.2), (20, -1, 1)])
+def test_root_far_to_the_right_does_not_swamp_the_others(a, b, tau):
+    roots = pdlyap.rightmost_roots(DelaySystem(a, b, tau), 5, options=EPS)
+    assert_rightmost(roots, lambert_roots([a], [b], tau))
+
+
 @METHODS
 @pytest.mark.parametrize("seed", range(12))
 def test_random_system(seed, options):

@@ -182,7 +182,7 @@ def _balanced(matrices: list[Matrix]) -> list[Matrix]:
     # Mild differences stay, since scaling would spoil the symmetry that some bounds need.
     if scale.max() < 256 * scale.min():
         return matrices
-    scale = 2 ** np.log2(scale).round()
+    scale = np.exp2(np.log2(scale).round())
     return [sparse.csr_array(sparse.diags(1 / scale) @ A @ sparse.diags(scale)) for A in matrices]
 
 

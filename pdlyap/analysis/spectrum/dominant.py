@@ -30,7 +30,8 @@ class Dominant:
         self._context, self._flow, self._rows = context, flow, flow.rows
         self._basis = np.empty((0, self._rows.count))
         self._random = np.random.default_rng(0)
-        self._steps = 1
+        self._steps, self._most_steps = 1, 10**6
+        self._growth = -np.inf  # the largest real part seen
         self._suspect: list[Array] = []
         self.spent = 0.0
         self.lengthen(horizon)
@@ -50,7 +51,7 @@ class Dominant:
 
     def lengthen(self, horizon: float) -> None:
         """Cover about this time in one application, unless it spreads the sizes too widely."""
-        wanted = round(horizon / self._flow.step)
+        wanted = min(round(horizon / self._flow.step), self._most_steps)
         if wanted > self._steps:
             v = self.apply(self._start())
             growth = self._rows.norm(self.apply(v / (self._rows.norm(v) or 1.0)))
@@ -70,9 +71,14 @@ class Dominant:
     def extend(self, count: int, spare: int, level: float) -> int:
         """Ask SLEPc for `count` more roots from about `level` on. Returns how many it gave."""
         before, start = len(self._basis), self.apply(self._start())
-        floor = 0.3 * np.exp(level * self.horizon)
-        found = largest_eigenvectors(self._context, self, start, count, spare, floor)
-        self._basis = self._extended(found)
+        found = largest_eigenvectors(self._context, self, start, count, spare)
+        found = [(size, v) for size, v in found if size > 0.3 * np.exp(level * self.horizon)]
+        self._growth = max([self._growth, *(np.log(size) / self.horizon for size, _ in found)])
+        # Rounding beside the largest eigenvalue, deflated or not, spoils much smaller ones.
+        floor = np.exp(self._growth * self.horizon) * (1e-5 if self._steps > 1 else 1e-8)
+        self._basis = self._extended([v for size, v in found if size > floor])
+        if any(size <= floor for size, _ in found):
+            self._steps = self._most_steps = max(self._steps // 2, 1)
         return len(self._basis) - before
 
     def guesses(self, rough: bool = False) -> list[Guess]:

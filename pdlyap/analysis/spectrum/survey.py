@@ -100,7 +100,7 @@ class Surveyor:
             return Survey(region, [], False, "the discretised system does not fit in memory")
         if dense <= max(_CHEAP, krylov):
             return self._dense(region)
-        survey = self._krylov(region, count, verdict_only, min(dense, self._budget / 2))
+        survey = self._krylov(region, count, verdict_only, min(dense, self._budget))
         return self._dense(region) if survey.gap and dense <= self._budget else survey
 
     def _costs(self, region: Region) -> tuple[float, float]:
