@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pdlyap.analysis.gramians import gramian_factor, mass_solver, transposed
+from pdlyap.analysis.gramians import gramian_factor, mass_solver, projected, transposed
 from pdlyap.analysis.h2 import check_request, input_reaches_output, measure_h2
 from pdlyap.analysis.quadrature import Quadrature
 from pdlyap.analysis.roots import require_stable
@@ -119,9 +119,7 @@ def _truncate(
     weights = values[kept] ** -0.5
     trial = right @ (Vt[: weights.size].T * weights)
     test = divide(left @ (U[:, : weights.size] * weights), transposed=True)
-    A0, *delayed = (test.T @ (A @ trial) for A in (system.A0, *(A for _, A in system.delays)))
-    taus = [tau for tau, _ in system.delays]
-    return DelaySystem(A0, delayed, taus, B=test.T @ system.B, C=system.C @ trial), values
+    return projected(system, test, trial), values
 
 
 def _warn(message: str) -> None:

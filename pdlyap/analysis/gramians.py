@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
+from pdlyap.analysis.quadrature import Quadrature
 from pdlyap.dense.factor import factorize
 from pdlyap.errors import ConvergenceError, PdlyapWarning, UnstableError
 from pdlyap.fullrank import solve_fullrank
@@ -26,8 +27,8 @@ from pdlyap.system import DelaySystem
 # The tolerance of a solve that only has to tell a size, and the least that any is asked for.
 _ROUGH = 1e-5
 _TIGHTEST = 1e-14
-# The low-rank method tells the size of P from this many random mixtures of the inputs.
-_MIXTURES = 3
+# H2² over its sensitivity, as the low-rank method guesses it before it has solved.
+_USUAL_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -50,16 +51,22 @@ def h2_from_gramian(
     """The H2 norm, its relative error, and the method that ran. `method` may also be "dense"."""
     B = mass_solver(system)(to_dense(system.B))
     unit = frobenius_norm(B)
-    dual = _dual_trace(context, system, method, unit)
-    rough, tolerance = None, max(rtol * max(dual.share, 0.01) / 2, _TIGHTEST)
+    dual = None if method == "lowrank" else _dual_trace(context, system, method, unit)
+    rough, tolerance = (
+        None,
+        max(rtol * max(dual.share if dual else _USUAL_SHARE, 0.01) / 2, _TIGHTEST),
+    )
     while True:
         context.note(f"solving to {tolerance:.1e}, for {rtol:.1e} in the H2 norm")
         try:
             solution = _solve(context, system, method, tolerance)
         except ConvergenceError as failure:
-            raise _too_sensitive(rough or dual, rtol, str(failure), failure.history) from None
+            if (known := rough or dual) is None:
+                raise
+            raise _too_sensitive(known, rtol, str(failure), failure.history) from None
         fine = _trace(context, solution, partial(solution.apply, 0.0), B / unit)
-        fine = replace(fine, scale=max(fine.scale, dual.scale))
+        scale = dual.scale if dual else _projected_scale(context, system, solution, B / unit)
+        fine = replace(fine, scale=max(fine.scale, scale))
         if fine.value < -10 * max(tolerance, np.sqrt(EPS)) * fine.scale:
             raise UnstableError("the system is unstable: trace(Bᵀ U(0) B) is negative")
         error = _error(rough, fine)
@@ -101,6 +108,13 @@ def transposed(system: DelaySystem) -> DelaySystem:
     return DelaySystem(system.A0.T, delayed, taus, B=system.C.T, C=system.B.T, E=E)
 
 
+def projected(system: DelaySystem, test: Array, trial: Array) -> DelaySystem:
+    """The system for x = trial·z, tested with a matrix for which testᵀ E trial = I."""
+    A0, *delayed = (test.T @ (A @ trial) for A in (system.A0, *(A for _, A in system.delays)))
+    taus = [tau for tau, _ in system.delays]
+    return DelaySystem(A0, delayed, taus, B=test.T @ system.B, C=system.C @ trial)
+
+
 def mass_solver(system: DelaySystem) -> Callable[..., Array]:
     """The function that gives E⁻¹ X, or E⁻ᵀ X if `transposed`."""
     return (lambda X, transposed=False: X) if system.E is None else factorize(system.E).solve
@@ -114,13 +128,9 @@ def _solve(context: Context, system: DelaySystem, method: str, rtol: float) -> S
 
 def _dual_trace(context: Context, system: DelaySystem, method: str, unit: float) -> _Trace:
     """From a rough P, for B / unit: a residual R in the equation of Q moves H2² by trace(P R)."""
-    B = to_dense(system.B) / unit
-    if method != "lowrank":
-        # A faint input to every state keeps a rough solve from overlooking a slow mode.
-        faint = np.sqrt(100 * _ROUGH) * (identity(system.n) if system.E is None else system.E)
-        B = sparse.hstack([sparse.csr_array(B), sparse.csr_array(faint)])
-    elif B.shape[1] > _MIXTURES:
-        B = B @ np.random.default_rng(0).standard_normal((B.shape[1], _MIXTURES)) / _MIXTURES**0.5
+    # A faint input to every state keeps a rough solve from overlooking a slow mode.
+    faint = np.sqrt(100 * _ROUGH) * (identity(system.n) if system.E is None else system.E)
+    B = sparse.hstack([sparse.csr_array(system.B / unit), sparse.csr_array(faint)])
     solution = _solve(context, transposed(replace(system, B=B)), method, _ROUGH)
     divide = mass_solver(system)
 
@@ -128,6 +138,20 @@ def _dual_trace(context: Context, system: DelaySystem, method: str, unit: float)
         return divide(solution.apply(0.0, divide(X, transposed=True)))
 
     return _trace(context, solution, apply, to_dense(system.C).T)
+
+
+def _projected_scale(context: Context, system: DelaySystem, solution: Solution, B: Array) -> float:
+    """trace(P)·‖C‖² within a low-rank solution's basis, which takes no second large solve."""
+    assert isinstance(solution, LowRankSolution)
+    V = solution.basis
+
+    def project() -> DelaySystem:
+        small = projected(system, mass_solver(system)(V, transposed=True), V)
+        return replace(small, B=V.T @ B, C=np.eye(small.n))
+
+    quadrature = Quadrature(context.aside("lowrank_"), context.on_root(project))
+    root, _ = quadrature.integrate(0.1, most=5000 + 500 * V.shape[1])
+    return (root * frobenius_norm(system.C)) ** 2
 
 
 def _trace(

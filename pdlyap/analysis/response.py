@@ -37,6 +37,7 @@ class Response:
         self.pencil = characteristic_pencil(self.E, self.coefficients)
         self.B, self.C = B, C
         self.delays = np.array([tau for tau, _ in delayed])
+        self._C_sizes = abs(C)
         self._has_mass = system.E is not None
         self._probe = np.random.default_rng(0).standard_normal((self.n, 2)).view(complex)
 
@@ -63,10 +64,10 @@ class Response:
                 return None
             sources, level = level, {}
             for powers, source in sources.items():
-                states, error = solver.solve_closely(source)
+                states, error = solver.solve_closely(source, self.C, slack)
                 lag = sum(power * tau for power, (tau, _) in zip(powers, delayed, strict=True))
                 sample.terms[lag] = sample.terms.get(lag, 0) + self.C @ states
-                sample.rounding += _norm(self.C @ error) + EPS * _norm(abs(self.C) @ abs(states))
+                sample.rounding += error + EPS * _norm(self._C_sizes @ abs(states))
                 size += _norm(sample.terms[lag])
                 rest = reach * _norm(states)
                 rests = rest * len(sources)
@@ -141,18 +142,19 @@ class _Solver:
         self._is_accurate = False
         self.log_determinant = float(np.log(abs(lu.pivots)).sum())
 
-    def solve_closely(self, right_side: Array) -> tuple[Array, Array]:
-        """The solution, refined, and the last correction, which is as large as its error."""
+    def solve_closely(self, right_side: Array, C: Array, slack: float) -> tuple[Array, float]:
+        """The solution x, refined, and the error of C x, taken to be its last correction."""
         solution = self.solve(right_side)
         if self._is_accurate:
-            return solution, 0 * solution
+            return solution, 0.0
         for _ in range(2):
             correction = self.solve(right_side - self._matrix @ solution)
             solution += correction
+            error = _norm(C @ correction)
             self._is_accurate = _norm(correction) <= 1e-13 * _norm(solution)
-            if self._is_accurate:
+            if self._is_accurate or error * _norm(C @ solution) < slack / 10:
                 break
-        return solution, correction
+        return solution, error
 
 
 def _norm(array: Array) -> float:
