@@ -103,7 +103,8 @@ def check_request(
         if not isinstance(method, str) or method not in methods:
             raise InputError(f"method must be one of {', '.join(methods)}, not {method!r}")
         rtol = as_tolerance(rtol)
-        inputs_and_outputs(system, purpose)
+        if system.B is None or system.C is None:
+            inputs_and_outputs(system, purpose)  # raises; it would make a sparse C dense
     context.require_same((system_fingerprint(system), method, rtol, more), "arguments")
     return rtol
 
@@ -151,8 +152,7 @@ def _solve(
 
 def input_reaches_output(system: DelaySystem) -> bool:
     """Whether a chain of nonzero entries leads from B to C. If not, G is exactly zero."""
-    B, C = inputs_and_outputs(system, "the transfer function")
-    driven, seen = B.any(axis=1), C.any(axis=0)
+    driven, seen = (np.ravel(abs(X).sum(axis=1)) > 0 for X in (system.B, system.C.T))
     if (driven & seen).any() or not driven.any():
         return bool(driven.any())
     matrices = [system.A0, system.E, *(A for _, A in system.delays)]

@@ -97,15 +97,14 @@ class Tail:
     def __init__(self, responses: Sequence[Response]) -> None:
         moments = [response.moments() for response in responses]
         self.start = 2 * max(bound for bound, *_ in moments) or 1.0
-        self._first = float(norm(sum(CB for _, CB, *_ in moments)))
+        self._first = float(norm(sum(CB for _, CB, _ in moments)))
         self._second = self._third = 0.0
         self._delayed: list[tuple[float, float]] = []
-        for response, (_, _, driven, seen) in zip(responses, moments, strict=True):
+        for response, (_, _, driven) in zip(responses, moments, strict=True):
             second = [float(norm(response.C @ AB / self.start)) for AB in driven]
             self._second += sum(second)
             self._delayed += list(zip(response.delays, second[1:], strict=True))
-            right, left = (sum(norm(X / self.start) for X in side) for side in (driven, seen))
-            self._third += 2 * float(left * right)
+            self._third += response.C_norm * sum(float(norm(AB / self.start)) for AB in driven)
 
     def value(self, omega: float) -> float:
         return self._first**2 / omega

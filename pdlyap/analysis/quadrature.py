@@ -12,7 +12,7 @@ from pdlyap.matrices import EPS, as_count, frobenius_norm
 from pdlyap.parallel.context import Context, logged, together
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.tasks import spread
-from pdlyap.system import DelaySystem, inputs_and_outputs
+from pdlyap.system import DelaySystem
 
 _MOST_FREQUENCIES = 500_000
 _MOST_TERMS = 250
@@ -33,15 +33,14 @@ class Quadrature:
 
     def __init__(self, context: Context, system: DelaySystem, minus: DelaySystem | None = None):
         self._context = context
-        B, C = inputs_and_outputs(system, "the H2 norm")
+        B, C = system.B, system.C
         # Squares of B and C in extreme units would overflow.
         B_size, C_size = frobenius_norm(B) or 1.0, frobenius_norm(C) or 1.0
         self._unit = B_size * C_size / np.sqrt(np.pi)
         with together(context.comm):
             self._responses = [Response(system, B / B_size, C / C_size)]
             if minus is not None:
-                B, C = inputs_and_outputs(minus, "the H2 norm")
-                self._responses.append(Response(minus, B / B_size, -C / C_size))
+                self._responses.append(Response(minus, minus.B / B_size, -minus.C / C_size))
         limit = context.options.number("h2_max_frequencies", _MOST_FREQUENCIES)
         self.most_frequencies = as_count(limit, "-h2_max_frequencies")
         self.evaluations = 0
@@ -59,7 +58,7 @@ class Quadrature:
 
         def target(square: float) -> float:
             slack = max(rtol * np.sqrt(square), atol)
-            return slack * max(np.sqrt(square) * (2 - rtol), slack) if square else slack**2
+            return slack * max(2 * np.sqrt(square) - slack, slack)
 
         tail, narrow, wide = self._context.on_root(self._lay_out)
         end = (narrow + wide)[-1][1]
@@ -91,7 +90,7 @@ class Quadrature:
         """Roughly the time that one frequency takes, in flops at the rate of a matrix product."""
         response = self._responses[0]
         n, fill, inputs = response.n, response.pencil.fill, response.B.shape[1]
-        products = 8 * n * inputs * response.C.shape[0]
+        products = 8 * inputs * response.C.size  # the nonzeros, if C is sparse
         if fill < n**2:
             return 3e6 + 1500 * fill + 20 * fill**2 / n + 400 * fill * inputs + 3 * products
         return 3e6 + 4 * n**3 + 40 * fill * (inputs + 10) + 3 * products

@@ -6,7 +6,16 @@ import numpy as np
 
 from pdlyap.analysis.pencil import LU, characteristic_pencil
 from pdlyap.dense.factor import factorize
-from pdlyap.matrices import EPS, Array, Matrix, best_format, identity, norm_bound
+from pdlyap.matrices import (
+    EPS,
+    Array,
+    Matrix,
+    best_format,
+    frobenius_norm,
+    identity,
+    norm_bound,
+    to_dense,
+)
 from pdlyap.system import DelaySystem, merged_terms
 
 
@@ -21,12 +30,12 @@ class Sample:
 
 
 class Response:
-    """G(s) = C (sE − A0 − Σ_k A_k exp(−sτ_k))⁻¹ B, for dense B and C. Not collective.
+    """G(s) = C (sE − A0 − Σ_k A_k exp(−sτ_k))⁻¹ B, for the given B and C. Not collective.
 
     With more inputs than outputs this holds Gᵀ, which has the same norm and takes fewer solves.
     """
 
-    def __init__(self, system: DelaySystem, B: Array, C: Array) -> None:
+    def __init__(self, system: DelaySystem, B: Matrix, C: Matrix) -> None:
         A0, delayed = merged_terms(system)
         matrices = [identity(system.n) if system.E is None else system.E, A0]
         matrices += [A for _, A in delayed]
@@ -35,9 +44,10 @@ class Response:
         self.n = system.n
         self.E, *self.coefficients = map(best_format, matrices)
         self.pencil = characteristic_pencil(self.E, self.coefficients)
-        self.B, self.C = B, C
+        self.B, self.C = to_dense(B), best_format(C) if C.shape[0] > 1 else to_dense(C)
         self.delays = np.array([tau for tau, _ in delayed])
-        self._C_sizes = abs(C)
+        self._C_sizes = abs(self.C)
+        self.C_norm = frobenius_norm(C)
         self._has_mass = system.E is not None
         self._probe = np.random.default_rng(0).standard_normal((self.n, 2)).view(complex)
 
@@ -90,12 +100,11 @@ class Response:
             vector = solver.solve(self.E @ (vector / _norm(vector)))
         return 1 / _norm(vector) if np.isfinite(vector).all() else 0.0
 
-    def moments(self) -> tuple[float, Array, list[Array], list[Array]]:
-        """Of the system multiplied by E⁻¹: a bound on Σ ‖A_k‖, CB, each A_k B and each C A_k."""
+    def moments(self) -> tuple[float, Array, list[Array]]:
+        """Of the system multiplied by E⁻¹: a bound on Σ ‖A_k‖, CB, and each A_k B."""
         if not self._has_mass:
             bound = sum(map(norm_bound, self.coefficients))
-            driven = [A @ self.B for A in self.coefficients]
-            return bound, self.C @ self.B, driven, [self.C @ A for A in self.coefficients]
+            return bound, self.C @ self.B, [A @ self.B for A in self.coefficients]
         mass = factorize(self.E)
         bound = 0.0
         for A in self.coefficients:
@@ -104,9 +113,8 @@ class Response:
                 vector = mass.solve(A @ _unit(vector))
                 vector = A.T @ mass.solve(_unit(vector), transposed=True)
             bound += 2 * _norm(vector)  # the power method approaches the norm from below
-        B, C = mass.solve(self.B), mass.solve(self.C.T, transposed=True).T
-        driven = [mass.solve(A @ B) for A in self.coefficients]
-        return bound, self.C @ B, driven, [C @ A for A in self.coefficients]
+        B = mass.solve(self.B)
+        return bound, self.C @ B, [mass.solve(A @ B) for A in self.coefficients]
 
     def _solver(self, s: complex, count: int) -> "_Solver":
         """Factor the characteristic matrix with its `count` shortest delays."""
@@ -128,7 +136,7 @@ class Response:
             reach += 10 * _norm(self.C @ vector)
             size = _norm(vector)
             if size < 1e-3:
-                return reach + size * _norm(self.C)
+                return reach + size * self.C_norm
             if not size < start / EPS:
                 break
         return np.inf
@@ -142,7 +150,7 @@ class _Solver:
         self._is_accurate = False
         self.log_determinant = float(np.log(abs(lu.pivots)).sum())
 
-    def solve_closely(self, right_side: Array, C: Array, slack: float) -> tuple[Array, float]:
+    def solve_closely(self, right_side: Array, C: Matrix, slack: float) -> tuple[Array, float]:
         """The solution x, refined, and the error of C x, taken to be its last correction."""
         solution = self.solve(right_side)
         if self._is_accurate:

@@ -202,3 +202,9 @@ def test_transfer_function_against_closed_forms():
         DelaySystem(0, B=1, C=1).transfer_function(0)
     with pytest.raises(InputError, match="has no B or C"):
         examples.small().transfer_function(1)
+
+
+def test_every_state_of_a_large_system_may_be_an_output():
+    rates = np.linspace(1, 2, 20_000)
+    system = DelaySystem(-sparse.diags(rates), B=np.ones(rates.size), C=sparse.identity(rates.size))
+    check(system, np.sqrt(sum(0.5 / rates)), 1e-4)
