@@ -109,8 +109,7 @@ def _run(
     except InputError as error:
         if declined is None:
             raise
-        message = f"{declined}; and a dense method cannot take over: {error}"
-        raise ConvergenceError(message, declined.iterate, declined.history) from None
+        raise InputError(f"{error}. But lowrank has been tried: {declined}") from None
     if declined:
         solution.reason += f"; lowrank was tried first ({declined})"
     return solution

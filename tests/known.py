@@ -35,6 +35,10 @@ WAVE_H2 = {
 ROD_H2 = {12: 0.542409021, 100: 0.447549293, 1000: 0.436738207, 10000: 0.435665217}
 
 
+def small_figures(U):
+    return [*(np.trace(U(t)) for t in (0, 0.5, 1)), U(0.5)[0, 3]]
+
+
 def pure_delay(a=1.0, tau=1.0):
     """x' = −a x(t − τ), for which U(0) = cos(aτ) / (2a (1 − sin(aτ)))."""
     return DelaySystem(0, -a, tau, B=1, C=1)

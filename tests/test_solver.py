@@ -36,8 +36,7 @@ def test_auto_turns_to_collocation_when_shooting_fails():
 @pytest.mark.parametrize("alpha", [1, 10])
 def test_the_small_example_with_no_options(alpha):
     U = pdlyap.solve(examples.small(alpha))
-    computed = [*(np.trace(U(t)) for t in (0, 0.5, 1)), U(0.5)[0, 3]]
-    assert computed == pytest.approx(known.SMALL[alpha], rel=1e-7)
+    assert known.small_figures(U) == pytest.approx(known.SMALL[alpha], rel=1e-7)
 
 
 @pytest.mark.parametrize("method", ["shooting", "collocation"])
@@ -147,7 +146,7 @@ def test_a_saved_solution_gives_the_same_u(system, suffix, tmp_path):
         assert (plain["format_version"], plain["tau"]) == (1, U.tau)
 
 
-@pytest.mark.parametrize("path", sorted(FORMATS.glob("solution-1-dense-*")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("solution-v1-[sc]*")), ids=lambda p: p.name)
 def test_version_1_files_open(path):
     system = known.stabilised()
     exact = known.direct_solution(system, system.C.T @ system.C)
@@ -158,7 +157,7 @@ def test_other_files_are_not_taken_for_solutions(tmp_path):
     examples.small().save(tmp_path / "system.npz")
     with pytest.raises(InputError, match="not a solution"):
         pdlyap.load_solution(tmp_path / "system.npz")
-    saved = dict(np.load(FORMATS / "solution-1-dense-shooting.npz"))
+    saved = dict(np.load(FORMATS / "solution-v1-shooting.npz"))
     np.savez(tmp_path / "later.npz", **{**saved, "format_version": 2})
     with pytest.raises(InputError, match="later release"):
         pdlyap.load_solution(tmp_path / "later.npz")
@@ -209,6 +208,13 @@ def test_ranks_share_errors_files_and_petsc_input(tmp_path):
             pdlyap.solve(known.pure_delay(tau=np.pi / 2))
         with pytest.raises(pdlyap.ConvergenceError, match="stiff"):
             pdlyap.solve(pdlyap.examples.heated_rod(100), method="shooting")
+
+        kept = []  # an error that is still alive at exit must not keep a KSP alive
+        starved = {"ts_type": "rk", "ts_max_steps": 1}
+        for options in ({"ksp_type": "nonsense"}, {"ts_type": "rk", "ts_rk_type": "x"}, starved):
+            with pytest.raises(pdlyap.PdlyapError) as caught:
+                pdlyap.solve(small, method="shooting", options=options)
+            kept.append(caught.value)
 
         alpha = 10 if world.rank else 1
         U = pdlyap.solve(pdlyap.examples.small(alpha), comm=world.Split(alpha))

@@ -1,9 +1,11 @@
 """A PETSc KSP around a shell operator and a shell preconditioner written in NumPy."""
 
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from pdlyap.errors import InputError
 from pdlyap.matrices import Array
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.options import petsc_errors_as_input
@@ -72,14 +74,22 @@ class Krylov:
         self._ksp.pc.setType("none" if preconditioner is None else "python")
         if preconditioner is not None:
             self._ksp.pc.setPythonContext(_Shell(preconditioner))
-        self._restart = int(self._options.number("ksp_gmres_restart", restart))
-        self._configure(side)
+        try:
+            self._restart = int(self._options.number("ksp_gmres_restart", restart))
+            self._configure(side)
+        except InputError as error:
+            self.__exit__(InputError, error, error.__traceback__)
+            raise
         self._ksp.setMonitor(self._watch)
 
     def __enter__(self) -> "Krylov":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: Any, error: BaseException | None, _trace: Any) -> None:
+        # The frames of a failed callback hold the KSP, which must not outlive Python.
+        while error is not None:
+            traceback.clear_frames(error.__traceback__)
+            error = error.__context__
         self._ksp.destroy()
         self._mat.destroy()
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pdlyap.matrices import Array, Matrix, to_dense
+from pdlyap.parallel.context import logged
 from pdlyap.parallel.runtime import MPI, PETSc
 
 
@@ -65,7 +66,8 @@ class Rows:
         else:
             outgoing = [columns, (sent, [part.start * self.count for part in to.parts])]
         incoming = np.empty(sum(taken))
-        self.comm.Alltoallv(outgoing, [incoming, taken])
+        with logged("Exchange"):
+            self.comm.Alltoallv(outgoing, [incoming, taken])
         result = to.view(np.empty((*stack, self.size * to.count)), self.size)
         ends = pairwise(accumulate(taken, initial=0))
         for q, (part, (start, stop)) in enumerate(zip(self.parts, ends, strict=True)):

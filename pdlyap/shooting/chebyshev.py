@@ -7,6 +7,7 @@ from scipy.special import jv
 
 from pdlyap.dense.products import add_scaled
 from pdlyap.matrices import EPS, Array
+from pdlyap.parallel.context import logged
 from pdlyap.shooting.ode import ShootingOde, split
 
 # A term this many times larger than the sum has cost too many digits.
@@ -47,34 +48,38 @@ class ChebyshevFlow:
 
     def _series(self, start: Array, sign: int, time: float, tolerance: float) -> list[Array]:
         """The sums of the even and of the odd terms."""
-        if time == 0:
+        if abs(time) < 1e-300:
             return [start.copy("F"), np.zeros_like(start, order="F")]
-        self.radius = max(self.radius, 1e-3 / abs(time))
-        while (sums := self._attempt(start, sign, time, tolerance)) is None:
-            self.radius *= 1.4
+        # A nilpotent ODE has the radius 0.
+        radius = max(self.radius, 1e-3 / abs(time))
+        while (sums := self._attempt(start, sign, radius, time, tolerance)) is None:
+            self.radius = radius = 1.4 * radius
         return sums
 
     def _attempt(
-        self, start: Array, sign: int, time: float, tolerance: float
+        self, start: Array, sign: int, radius: float, time: float, tolerance: float
     ) -> list[Array] | None:
-        norm, z = self.ode.rows.norm, self.radius * time
+        norm, z = self.ode.rows.norm, radius * time
         previous, current = np.zeros_like(start, order="F"), start.copy("F")
         sums = [jv(0, z) * current, previous.copy("F")]
-        total = largest = 0.0
-        last_size = np.inf
+        total = largest = size = 0.0
+        settled = 0
         for k in count(1):
-            self.ode.add(current, current, previous, (2 if k > 1 else 1) / self.radius, sign)
-            previous, current, sign = current, previous, -sign
             weight = 2 * jv(k, z)
-            add_scaled(sums[k % 2], weight, current)
-            # The weights start to fall at k = z, and a norm costs a pass: look only from there.
-            if k >= abs(z):
-                size = abs(weight) * norm(current)
-                if size > largest or size + last_size <= tolerance * total:
-                    total = float(np.hypot(*map(norm, sums)))
-                largest = max(largest, size)
-                if not size + last_size > tolerance * total:
-                    break
-                last_size = size
+            with logged("SeriesTerm"):
+                self.ode.add(current, current, previous, (2 if k > 1 else 1) / radius, sign)
+                previous, current, sign = current, previous, -sign
+                add_scaled(sums[k % 2], weight, current)
+            # The weights fall from k = z on. A norm costs a pass, so take few until near the end.
+            if k < abs(z) or (k % 4 and abs(weight) * size > tolerance * total):
+                continue
+            size = norm(current)
+            term = abs(weight) * size
+            if term > largest or settled:
+                total = float(np.hypot(*map(norm, sums)))
+            largest = max(largest, term)
+            settled = 0 if term > tolerance * total else settled + 1
+            if settled == 2:
+                break
         self.terms = k
         return None if largest > _CANCELLATION * total else sums

@@ -20,8 +20,6 @@ from pdlyap.shooting.solution import ShootingSolution
 
 _MOST_ROUNDS = 6
 _CHEAP_STATES = 40
-# Beyond this stiffness the operator is well conditioned only if preconditioned on the left.
-_MILD_STIFFNESS = 8.0
 _WORK_BLOCKS, _LEAST_RESTART = 20, 5
 
 
@@ -47,9 +45,10 @@ class _Shooting:
         self._flow = ChebyshevFlow(plan.ode)
         propagator = own(closing(Propagator(context, self._flow, equation.tau / 2)))
         self._operator = ShootingOperator(plan.ode, propagator, plan.c)
-        side = "right" if plan.stiffness <= _MILD_STIFFNESS else "left"
         self._krylov = own(
-            Krylov(context, self._operator, equation.W.size, restart, plan.preconditioner(), side)
+            Krylov(
+                context, self._operator, equation.W.size, restart, plan.preconditioner(), plan.side
+            )
         )
         self._defect = own(closing(DenseIterate(rows, equation.n)))
         self._correction = own(closing(DenseIterate(rows, equation.n)))
@@ -112,11 +111,11 @@ class _Shooting:
             return None if whole is None else {"X": whole, "history": np.array(history)}
 
         reduction = target / max(remaining, target)
-        if self._plan.stiffness > _MILD_STIFFNESS:
+        if self._plan.side == "left":
             # The preconditioned norm says little of the true one, so gain a steady few digits.
-            reduction = float(np.clip(reduction, 1e-10, 1e-6))
+            reduction = 1e-7
         self._operator.aim(self._plan.ode_accuracy(reduction))
-        most_iterations = min(MOST_ITERATIONS, 20 + 2 * rows.size**2)
+        most_iterations = min(MOST_ITERATIONS, 300 + 2 * rows.size**2)
         failure = self._krylov.solve(
             self._defect.vec, self._correction.vec, monitor, most_iterations, rtol=reduction
         )

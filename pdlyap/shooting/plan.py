@@ -15,6 +15,7 @@ from pdlyap.shooting.ode import ShootingOde
 from pdlyap.shooting.preconditioner import TSylvesterPreconditioner
 
 _SHORT_DELAY = 4.0  # ρτ below which the preconditioner gains from seeing A1
+_MILD_STIFFNESS = 8.0
 _HOPELESS_STIFFNESS = 2 * math.log(1 / EPS)
 _MOST_TERMS = 1e5
 
@@ -47,6 +48,11 @@ class ShootingPlan:
         return self.stiffness <= _HOPELESS_STIFFNESS
 
     @property
+    def side(self) -> str:
+        """On the right the true residual is watched, but the condition grows as exp(stiffness)."""
+        return "right" if self.stiffness <= _MILD_STIFFNESS else "left"
+
+    @property
     def stiff_cause(self) -> str:
         return (
             f"the system is stiff (τ·max|Re λ(A0)| ≥ {self.stiffness:.3g}), and shooting runs its "
@@ -76,7 +82,7 @@ class ShootingPlan:
 
     def ode_accuracy(self, target: float) -> float:
         """The ε of the paper's inexact GMRES, in which an action has the tolerance ε/‖r‖."""
-        default = 0.1 * target / math.exp(self.stiffness / 2)
+        default = 0.1 * target / math.exp(min(self.stiffness, _MILD_STIFFNESS) / 2)
         epsilon = self._options.number("pdlyap_inexact_epsilon", default)
         if not 0 < epsilon < 1:
             raise InputError("-pdlyap_inexact_epsilon must lie between 0 and 1")

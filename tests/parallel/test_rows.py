@@ -19,7 +19,8 @@ def test_blocks_move_between_ranks_even_when_some_own_no_row():
             stack = rows.transpose(np.stack([block, 2 * block]), columns)
             assert np.array_equal(stack[1], 2 * X.T[columns.mine])
             chosen, ours = rows.subset(np.array([0, height - 1]))
-            assert np.array_equal(chosen.transpose(block[ours], columns), X[[0, -1]].T[columns.mine])
+            ends = chosen.transpose(block[ours], columns)
+            assert np.array_equal(ends, X[[0, -1]].T[columns.mine])
 
             whole = rows.gather(block)
             assert (whole is None) == (comm.rank > 0)

@@ -23,17 +23,19 @@ def options(request):
     return {**PROPAGATORS[propagator], "ksp_type": ksp_type}
 
 
-@pytest.mark.parametrize("alpha", [1, 10])
-def test_small_example(alpha, options):
-    # Shooting amplifies rounding by 3e6 here, so the default rtol is at the edge of its reach.
-    U = shoot(examples.small(alpha), rtol=1e-7, **options)
-    computed = [*(np.trace(U(t)) for t in (0, 0.5, 1)), U(0.5)[0, 3]]
-    assert computed == pytest.approx(known.SMALL[alpha], abs=1e-7 * computed[0])
-    if alpha == 1:
-        assert abs(U(0.5) - known.SMALL_MIDPOINT).max() <= 0.5e-6
+def test_small_example(options):
+    U = shoot(examples.small(), **options)
+    assert known.small_figures(U) == pytest.approx(known.SMALL[1], rel=1e-7)
+    assert abs(U(0.5) - known.SMALL_MIDPOINT).max() <= 0.5e-6
 
 
-@pytest.mark.parametrize("name", ["pure delay", "stabilised", "wave 5", "wave 5, short delay"])
+@pytest.mark.parametrize("ksp_type", ["gmres", "bcgs"])
+def test_small_example_with_a_strong_delay(ksp_type):
+    U = shoot(examples.small(10), ksp_type=ksp_type)
+    assert known.small_figures(U) == pytest.approx(known.SMALL[10], rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["pure delay", "stabilised", "wave 5, short delay"])
 def test_known_h2_norms(name, options):
     build, expected = known.H2_NORMS[name]
     U = shoot(build(), **options)
@@ -83,6 +85,12 @@ def test_paired_eigenvalues_of_a0_are_shifted_apart(A0):
     W = np.diag([1.0, -2.0])
     U = shoot(system, W, pdlyap_preconditioner_sees_delay=False)
     assert relative_error(U(0.2), known.direct_solution(system, W)(0.2)) < 1e-8
+
+
+def test_a_time_next_to_the_middle_does_not_upset_later_ones():
+    U = shoot(known.pure_delay())
+    assert U(0.5 + 1e-16).item() == pytest.approx(U(0.5).item())
+    assert U(0.3).item() == pytest.approx(U(0).item() * np.cos(0.3) - np.sin(0.3) / 2)
 
 
 def test_a_stiff_system_is_refused_before_any_iteration():

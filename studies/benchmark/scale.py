@@ -1,0 +1,52 @@
+"""The formulas of docs/scale.md against measurements on 1 to 4 ranks. No line is a timing."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from studies.benchmark.measure import Run, pdlyap
+from studies.benchmark.table import Line
+
+_GRID, _N = 19, 722
+_MATRIX = 8 * _N**2
+
+
+def scale() -> Iterator[Line]:
+    for ranks in range(1, 5):
+        base = pdlyap("solve --example wave --size 3", ranks, OMPI_MCA_mpi_yield_when_idle="1")
+        run, sent = _monitored(f"solve --example wave --size {_GRID} --tau 0.1", ranks)
+        name, iterations = f"P = {ranks}", run.report["iterations"]
+        for rank in {0, ranks - 1}:
+            formula = memory(iterations, ranks, is_root=rank == 0)
+            extra = run.peaks[rank] - base.peaks[rank]
+            yield Line(f"{name}: memory of rank {rank}, measured / formula", extra / formula)
+        if ranks > 1:
+            yield Line(f"{name}: bytes sent, measured / formula", sent / bytes_sent(run, ranks))
+
+
+def memory(iterations: int, ranks: int, is_root: bool) -> float:
+    return _MATRIX * ((iterations + 25) / ranks + 3 + 5 * is_root)
+
+
+def bytes_sent(run: Run, ranks: int) -> float:
+    """By all ranks together, from PETSc's event counts. Half of the rows of A1 are active."""
+    calls = {name: event.calls for name, event in run.events.items()}
+    whole = 5 * calls["PCApply"] + 2 * calls["Conditions"]
+    halves = calls["Exchange"] - whole
+    moved = whole + halves / 2 + 2 * calls["RootSolve"]
+    return _MATRIX * (moved * (ranks - 1) / ranks + 3 * (ranks - 1))
+
+
+def _monitored(arguments: str, ranks: int) -> tuple[Run, float]:
+    """PETSc does not see mpi4py's messages, so Open MPI's monitor counts the bytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = pdlyap(
+            arguments,
+            ranks,
+            OMPI_MCA_mpi_yield_when_idle="1",
+            OMPI_MCA_pml_monitoring_enable="1",
+            OMPI_MCA_pml_monitoring_enable_output="3",
+            OMPI_MCA_pml_monitoring_filename=f"{folder}/sent",
+        )
+        lines = [line for path in Path(folder).iterdir() for line in path.read_text().splitlines()]
+    return run, sum(int(line.split()[3]) for line in lines if line.startswith("E\t"))
