@@ -1,7 +1,7 @@
 """A SLEPc EPS around a shell operator written in NumPy."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -51,12 +51,15 @@ def largest_eigenvectors(
         if context.options.has("eps_ncv"):
             count = min(count, int(context.options.number("eps_ncv", 0)) - 2)
         count = max(min(count, size), 1)
-        eps.setDimensions(count, min(2 * count + spare, size))
-        context.options.configure(eps)
-        eps.setInitialSpace(first)
-        with petsc_errors_as_input():
+        eps.setDimensions(
+            count, None if context.options.has("eps_mpd") else min(2 * count + spare, size)
+        )
+        with petsc_errors_as_input(), _unwrapped():
+            context.options.configure(eps)
+            eps.setInitialSpace(first)
             eps.setUp()
-        eps.solve()
+        with petsc_errors_as_input() if is_tuned(context) else nullcontext(), _unwrapped():
+            eps.solve()
         parts, vectors = mat.createVecs(), []
         for index in range(eps.getConverged()):
             value = eps.getEigenpair(index, *parts)
@@ -80,6 +83,15 @@ def _solver(context: Context, operator: Operator, length: int) -> Iterator[tuple
         with suppress(PETSc.Error):  # an interrupted EPS refuses, which would hide the cause
             eps.destroy()
         mat.destroy()
+
+
+@contextmanager
+def _unwrapped() -> Iterator[None]:
+    """slepc4py 3.26 raises a SystemError whose cause is the true error."""
+    try:
+        yield
+    except SystemError as error:
+        raise error.__cause__ or error from None
 
 
 class _Shell:

@@ -319,12 +319,13 @@ def test_unresolved_frequencies_give_no_verdict():
             check(system, options={**EPS, "roots_effort": 0.01})
 
 
-def test_eigensolver_that_looks_elsewhere_cannot_hide_a_root():
-    options = {"eps_smallest_magnitude": None, "roots_effort": 0.02}
-    try:
-        assert spectrum(known.pure_delay(1, 2), 2, options).verdict == "unstable"
-    except (pdlyap.ConvergenceError, pdlyap.PdlyapWarning) as refusal:
-        assert "is stable" not in str(refusal)
+@pytest.mark.filterwarnings("ignore::pdlyap.errors.PdlyapWarning")
+@pytest.mark.parametrize(
+    "options", [{"eps_smallest_magnitude": None}, {"eps_hermitian": None}, {"eps_tol": 0.5}]
+)
+def test_badly_tuned_eigensolver_cannot_hide_a_root(options):
+    found = spectrum(examples.wave(5, f0=8), 2, {**options, "roots_effort": 0.01})
+    assert found.verdict == "unstable"
 
 
 @pytest.mark.parametrize(

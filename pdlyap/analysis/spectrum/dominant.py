@@ -23,7 +23,8 @@ _WIDEST_SPREAD = 12.0
 class Dominant:
     """An orthonormal basis that SLEPc extends, and the operator deflated by it. Collective.
 
-    `spent` counts the work done, in rough seconds.
+    `spent` counts the work done, in rough seconds. `guesses` sets `is_invariant`, without which
+    the deflation may hide a root.
     """
 
     def __init__(self, context: Context, flow: Flow, horizon: float) -> None:
@@ -33,6 +34,7 @@ class Dominant:
         self._steps, self._most_steps = 1, 10**6
         self._growth = -np.inf  # the largest real part seen
         self._suspect: list[Array] = []
+        self.is_invariant = True
         self.spent = 0.0
         self.lengthen(horizon)
 
@@ -91,6 +93,9 @@ class Dominant:
             return []
         images, states = zip(*(self._flow.resolve(v) for v in basis), strict=True)
         projected = self._rows.sum(basis @ np.array(images).T)
+        if not rough:
+            leak = self._rows.norm(np.array(images) - projected.T @ basis)
+            self.is_invariant = leak <= 1e-3 * np.linalg.norm(projected, 2)
         values, vectors = self._context.on_root(lambda: linalg.eig(projected))
         return guesses_from_resolvent(self._flow.real_pole, values, np.array(states).T @ vectors)
 

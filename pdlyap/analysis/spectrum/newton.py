@@ -37,7 +37,7 @@ def refine(M: Characteristic, guess: complex, x: Array) -> Root | None:
     if not guess.imag:
         starts.insert(0, (guess.real, (x / x[abs(x).argmax()]).real))
     for start in starts:
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, OverflowError):
             if root := _iterate(M, *start):
                 return _with_true_doubt(M, root, x)
     return None

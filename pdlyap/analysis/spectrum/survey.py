@@ -166,7 +166,13 @@ class Surveyor:
             wanted = max(count + 2 - len(guesses), 4)
             gained = dominant.extend(wanted, min(16 + 32 * attempt, 112), region.left - shift)
             guesses = _inside(region, dominant.guesses())
-            level = guesses[count - 1][0].real if len(guesses) >= count else region.left
+            if not dominant.is_invariant:
+                afresh = None if shift else self.glance(region)
+                guesses = afresh.guesses if afresh and afresh.guesses else guesses
+                return Survey(region, guesses, bool(afresh), "the eigenvectors were too rough")
+            # Roots in the rim on the right were counted with the strip before.
+            own = [s.real for s, _ in guesses if not shift or s.real <= region.right]
+            level = own[count - 1] if len(own) >= count else region.left
             if not verdict_only and dominant.is_clear(level - shift, strict=False):
                 # A list that ends well to the left of the axis settles the verdict too.
                 is_far = level < -6 * dominant.rate_error
