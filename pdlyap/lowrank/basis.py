@@ -5,7 +5,7 @@ from scipy import linalg, sparse
 
 from pdlyap.dense.factor import factorize
 from pdlyap.lowrank.projection import Projection
-from pdlyap.matrices import EPS, Array, Matrix, frobenius_norm, identity, to_dense
+from pdlyap.matrices import EPS, Array, Matrix, best_format, frobenius_norm, identity, to_dense
 from pdlyap.parallel.context import Context, logged, together
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.rows import Rows
@@ -33,7 +33,7 @@ class Basis:
         self._context = context
         self._E = system.E
         self._delays = np.array([tau for tau, _ in terms])
-        self._transposes = [sparse.csr_array(A.T)[mine] for _, A in terms]
+        self._transposes = [best_format(A.T)[mine] for _, A in terms]
         self._row_noise = EPS * sum(abs(A).sum(axis=1) for _, A in terms).ravel()[mine]
         self._sketch = _sketch(system.n)[:, mine]
         # Testing with Q keeps a dissipative system stable, if E is the usual mass matrix.

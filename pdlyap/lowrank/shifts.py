@@ -5,12 +5,11 @@ from functools import partial
 from math import ceil
 
 import numpy as np
-from scipy import sparse
 
 from pdlyap.analysis.pencil import characteristic_pencil
 from pdlyap.lowrank.basis import Basis
 from pdlyap.lowrank.projection import Projection, real_times
-from pdlyap.matrices import Array, identity
+from pdlyap.matrices import Array, best_format, identity
 from pdlyap.parallel.context import Context, logged, together
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.tasks import spread
@@ -36,7 +35,7 @@ class Shifts:
         self._context, self._basis = context, basis
         E = identity(system.n) if system.E is None else system.E
         given = [E, system.A0, *(A for _, A in system.delays)]
-        self._terms = [sparse.csr_array(matrix.T) for matrix in given]
+        self._terms = [best_format(matrix.T) for matrix in given]
         with logged("LowRankShifts"), together(context.comm):
             self._pencil = characteristic_pencil(self._terms[0], self._terms[1:])
         fill = self._pencil.fill
