@@ -14,7 +14,7 @@ from pdlyap.parallel.shared import as_vec
 from pdlyap.parallel.startup import start_slepc
 
 # In a cluster a longer horizon helps more than further restarts, and only the caller can give one.
-_RESTARTS = 5
+_RESTARTS = 10
 
 
 class Operator(Protocol):

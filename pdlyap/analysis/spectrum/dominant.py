@@ -95,7 +95,7 @@ class Dominant:
         projected = self._rows.sum(basis @ np.array(images).T)
         if not rough:
             leak = self._rows.norm(np.array(images) - projected.T @ basis)
-            self.is_invariant = leak <= 1e-3 * np.linalg.norm(projected, 2)
+            self.is_invariant = bool(leak <= 1e-3 * np.linalg.norm(projected, 2))
         values, vectors = self._context.on_root(lambda: linalg.eig(projected))
         return guesses_from_resolvent(self._flow.real_pole, values, np.array(states).T @ vectors)
 
