@@ -47,7 +47,7 @@ def solve_equation(equation: Equation, method: str, rtol: float) -> Solution:
 
 
 def restore_fullrank(context: Context, contents: Mapping[str, Any]) -> Solution:
-    kind = {"shooting": ShootingSolution, "collocation": CollocationSolution}[contents["method"]]
+    kind = ShootingSolution if contents["method"] == "shooting" else CollocationSolution
     return kind._restore(context, contents)
 
 

@@ -93,7 +93,7 @@ def _run(
     declined = None
     if method == "lowrank" or (method == "auto" and W is None and suits(system)):
         try:
-            solution = solve_lowrank(context, system, rtol)
+            solution: Solution = solve_lowrank(context, system, rtol)
         except ConvergenceError as error:
             if method == "lowrank":
                 raise

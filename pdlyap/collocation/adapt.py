@@ -52,14 +52,15 @@ class MeshDesigner:
         graded = [0.0] + [cut for gap in pairwise(kinks) for cut in self._layers(*gap)]
         sources = np.array([kink for kink in kinks if self._kinks[kink] <= 1])
         coupling = min(self._coupling, REACH * MOST_COUPLING_ELEMENTS / self._tau)
-        breaks, stages = [0.0], []
+        breaks = [0.0]
+        stages: list[int] = []
         for start, stop in pairwise(graded):
             distance = min(abs(sources - start).min(), abs(sources - stop).min())
             phase = (stop - start) * max(self._frequency(distance), coupling)
             pieces = max(1, math.ceil(phase / REACH))
             _require_few(len(stages) + pieces)
             breaks += np.linspace(start, stop, pieces + 1)[1:].tolist()
-            influence = max(1e-3, self._influence((stop - start) / pieces))
+            influence = max(1e-3, float(self._influence((stop - start) / pieces)))
             stages += pieces * [round(3.6 + math.log10(influence) + 0.6 * phase / pieces)]
         return Mesh(np.array(breaks), np.array(stages))
 

@@ -1,6 +1,7 @@
 """Solve on finer and finer meshes, until two in a row give the same U."""
 
 import math
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -157,10 +158,11 @@ class Collocation:
         if modest < self._longest_restart and not context.options.has("ksp_max_it"):
             attempts.insert(0, (modest, max(modest, 12)))
         with as_vec(context.comm, b) as b_vec, as_vec(context.comm, x) as x_vec:
-            for restart, most_iterations in attempts:
-                with Krylov(context, operator, operator.length, restart) as krylov:
+            for restart, most in attempts:
+                with ExitStack() as resources:
+                    krylov = Krylov(context, resources, operator, operator.length, restart)
                     failure = krylov.solve(
-                        b_vec, x_vec, monitor, most_iterations, atol=target, from_guess=True
+                        b_vec, x_vec, monitor, most, atol=target, from_guess=True
                     )
                 if not failure:
                     break

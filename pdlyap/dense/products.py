@@ -20,7 +20,7 @@ class RightFactor:
         self.shape = A.shape
         A = best_format(A)
         self.is_sparse = sparse.issparse(A)
-        self._transposed = sparse.csr_array(A.T) if self.is_sparse else np.ascontiguousarray(A).T
+        self._transposed: Matrix = sparse.csr_array(A.T) if self.is_sparse else np.asarray(A).T
 
     def times(self, X: Array) -> Array:
         out = np.zeros((*X.shape[:-2], self.shape[1], X.shape[-2])).swapaxes(-1, -2)
@@ -38,7 +38,11 @@ class RightFactor:
             for block, target in zip(X, out, strict=True):
                 self.add(block, target, scale)
         elif not self.is_sparse:
-            dgemm(scale, X, At, 1.0, out, trans_b=True, overwrite_c=True)
+            # Either order of A reaches BLAS without a copy.
+            is_flipped = At.flags.f_contiguous
+            dgemm(
+                scale, X, At if is_flipped else At.T, 1.0, out, trans_b=is_flipped, overwrite_c=True
+            )
         elif csr_matvecs is None:
             out += scale * (At @ X.T).T
         else:

@@ -1,15 +1,15 @@
 """A PETSc KSP around a shell operator and a shell preconditioner written in NumPy."""
 
-import traceback
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from pdlyap.errors import InputError
 from pdlyap.matrices import Array
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.options import petsc_errors_as_input
 from pdlyap.parallel.runtime import PETSc
+from pdlyap.parallel.shared import own
 
 LONGEST_RESTART = 400
 MOST_ITERATIONS = 1200
@@ -53,6 +53,7 @@ class Krylov:
     def __init__(
         self,
         context: Context,
+        resources: ExitStack,
         operator: LinearMap,
         length: int,
         restart: int,
@@ -64,9 +65,10 @@ class Krylov:
         self._failure: BaseException | None = None
         self._iteration, self._first_residual = 0, 1.0
         sizes = (length, None)
-        self._mat = PETSc.Mat().createPython((sizes, sizes), _Shell(operator), comm=context.comm)
+        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(operator), comm=context.comm)
+        self._mat = own(resources, shell)
         self._mat.setUp()
-        self._ksp = PETSc.KSP().create(context.comm)
+        self._ksp = own(resources, PETSc.KSP().create(context.comm))
         self._ksp.setOperators(self._mat)
         self._ksp.setType("gmres")
         self._ksp.setGMRESRestart(restart)
@@ -74,24 +76,9 @@ class Krylov:
         self._ksp.pc.setType("none" if preconditioner is None else "python")
         if preconditioner is not None:
             self._ksp.pc.setPythonContext(_Shell(preconditioner))
-        try:
-            self._restart = int(self._options.number("ksp_gmres_restart", restart))
-            self._configure(side)
-        except InputError as error:
-            self.__exit__(InputError, error, error.__traceback__)
-            raise
+        self._restart = int(self._options.number("ksp_gmres_restart", restart))
+        self._configure(side)
         self._ksp.setMonitor(self._watch)
-
-    def __enter__(self) -> "Krylov":
-        return self
-
-    def __exit__(self, _kind: Any, error: BaseException | None, _trace: Any) -> None:
-        # The frames of a failed callback hold the KSP, which must not outlive Python.
-        while error is not None:
-            traceback.clear_frames(error.__traceback__)
-            error = error.__context__
-        self._ksp.destroy()
-        self._mat.destroy()
 
     def solve(
         self,

@@ -36,9 +36,9 @@ class RootLyapunov:
                 if not terms:
                     _require_unpaired(form.eigenvalues)
                 self._triangular = TriangularLyapunov(form, shift)
-        self.eigenvalues, self.shift, self.coupling = rows.comm.bcast(form and figures)
-        self.V = replicate(rows.comm, form and form.V)
-        self.V_inverse = replicate(rows.comm, form and form.V_inverse)
+        self.eigenvalues, self.shift, self.coupling = rows.comm.bcast(figures if form else None)
+        self.V = replicate(rows.comm, form.V if form else None)
+        self.V_inverse = replicate(rows.comm, form.V_inverse if form else None)
 
     def solve(self, R: Array) -> Array:
         """Blocks in and out; R is symmetric."""

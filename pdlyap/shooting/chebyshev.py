@@ -1,5 +1,6 @@
 """The flow of the shooting ODE as one Chebyshev series on the imaginary axis."""
 
+import math
 from itertools import count
 
 import numpy as np
@@ -76,7 +77,7 @@ class ChebyshevFlow:
             size = norm(current)
             term = abs(weight) * size
             if term > largest or settled:
-                total = float(np.hypot(*map(norm, sums)))
+                total = math.hypot(*map(norm, sums))
             largest = max(largest, term)
             settled = 0 if term > tolerance * total else settled + 1
             if settled == 2:

@@ -1,7 +1,7 @@
 """Solve L_c(X) = −W for X = U(τ/2), and check the answer."""
 
 import math
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -39,19 +39,17 @@ class _Shooting:
 
     def __init__(self, plan: ShootingPlan, rtol: float, resources: ExitStack) -> None:
         self._plan, self._rtol = plan, rtol
-        equation, own = plan.equation, resources.enter_context
+        equation = plan.equation
         self._rows, self._context = rows, context = equation.rows, equation.context
         restart = _restart(equation)
         self._flow = ChebyshevFlow(plan.ode)
-        propagator = own(closing(Propagator(context, self._flow, equation.tau / 2)))
-        self._operator = ShootingOperator(plan.ode, propagator, plan.c)
-        self._krylov = own(
-            Krylov(
-                context, self._operator, equation.W.size, restart, plan.preconditioner(), plan.side
-            )
+        propagator = Propagator(context, self._flow, equation.tau / 2, resources)
+        self._operator = operator = ShootingOperator(plan.ode, propagator, plan.c)
+        self._krylov = Krylov(
+            context, resources, operator, equation.W.size, restart, plan.preconditioner(), plan.side
         )
-        self._defect = own(closing(DenseIterate(rows, equation.n)))
-        self._correction = own(closing(DenseIterate(rows, equation.n)))
+        self._defect = DenseIterate(rows, equation.n, resources)
+        self._correction = DenseIterate(rows, equation.n, resources)
         saved = context.checkpoint.restore("shooting")
         self._X = np.zeros_like(equation.W) if saved is None else rows.local(saved["X"])
         self._history = [1.0] if saved is None else saved["history"].ravel().tolist()

@@ -1,13 +1,14 @@
 """The PETSc TS that integrates the shooting ODE."""
 
 import math
+from contextlib import ExitStack
 from typing import Any
 
 from pdlyap.errors import ConvergenceError, InputError
 from pdlyap.matrices import EPS, Array
 from pdlyap.parallel.context import Context, logged
 from pdlyap.parallel.runtime import PETSc
-from pdlyap.parallel.shared import DenseIterate
+from pdlyap.parallel.shared import DenseIterate, own
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 from pdlyap.shooting.ode import split
 
@@ -23,13 +24,15 @@ class Propagator:
     the paper's 500 fixed steps, or adaptive ones if the scheme has an error estimate.
     """
 
-    def __init__(self, context: Context, flow: ChebyshevFlow, duration: float) -> None:
-        options, ode = context.options, flow.ode
+    def __init__(
+        self, context: Context, flow: ChebyshevFlow, duration: float, resources: ExitStack
+    ) -> None:
+        options, rows = context.options, flow.ode.rows
         self._flow, self._duration = flow, duration
         self._step = _ChebyshevStep(flow)
         kind = options.choice("ts_type", ("python", "rk", "ssp", "euler"))
-        self._state = DenseIterate(ode.rows, 2 * ode.rows.size)
-        self._ts = ts = PETSc.TS().create(context.comm)
+        self._state = DenseIterate(rows, 2 * rows.size, resources)
+        self._ts = ts = own(resources, PETSc.TS().create(context.comm))
         ts.setType(kind)
         if kind == "python":
             ts.setPythonContext(self._step)
@@ -45,10 +48,6 @@ class Propagator:
         if duration and not self._first_step > 0:
             raise InputError("the time step of the TS must be positive")
         self._tolerance_is_free = not (options.has("ts_rtol") or options.has("ts_atol"))
-
-    def close(self) -> None:
-        self._ts.destroy()
-        self._state.close()
 
     @property
     def is_polynomial(self) -> bool:

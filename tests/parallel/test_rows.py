@@ -5,6 +5,7 @@ def test_blocks_move_between_ranks_even_when_some_own_no_row():
     launch.run_script(
         3,
         """
+        from contextlib import ExitStack
         import numpy as np
         from pdlyap.parallel.rows import Rows, replicate
         from pdlyap.parallel.runtime import MPI
@@ -26,12 +27,12 @@ def test_blocks_move_between_ranks_even_when_some_own_no_row():
             assert (whole is None) == (comm.rank > 0)
             assert np.array_equal(replicate(comm, whole), X)
 
-            iterate = DenseIterate(rows, width)
+            iterate = DenseIterate(rows, width, resources := ExitStack())
             with iterate.vec:
                 rows.scatter(whole, iterate.block)
             assert iterate.mat.getOwnershipRange() == (rows.mine.start, rows.mine.stop)
             norms = [iterate.mat.norm(), iterate.vec.norm(), rows.norm(block)]
             assert np.allclose(norms, np.linalg.norm(X))
-            iterate.close()
+            resources.close()
         """,
     )

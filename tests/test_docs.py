@@ -1,0 +1,82 @@
+"""The manual's examples run, its options work, and its links lead somewhere."""
+
+import re
+from pathlib import Path
+
+import launch
+import pytest
+
+from pdlyap.parallel.runtime import PETSc
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUNING = (ROOT / "docs/tuning.md").read_text()
+RENAMED = {
+    "-ts_dt": ((3, 25), "-ts_time_step"),
+    "-ksp_gmres_cgs": ((3, 26), "-ksp_orthogonalization_cgs"),
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_every_option_of_the_tuning_page_is_used_and_keeps_the_answer():
+    first_cells = re.findall(r"^\| (`-.*?) \|", TUNING, re.MULTILINE)
+    settings = [found for cell in first_cells for found in re.findall(r"`(-.*?)`", cell)]
+    for old, (since, new) in RENAMED.items():
+        if PETSc.Sys.getVersion() >= since:
+            settings = [setting.replace(old, new) for setting in settings]
+    # The next test runs the two that PETSc reads at start-up.
+    settings = [setting for setting in settings if setting not in ("-log_view", "-memory_view")]
+    assert len(settings) > 20
+    printed = launch.run_script(
+        2,
+        """
+        import re, sys, warnings
+        import known, pdlyap, pytest
+
+        warnings.simplefilter("error", pdlyap.PdlyapWarning)
+        system = pdlyap.examples.wave(2, tau=0.1)
+        exact = known.direct_solution(system, system.C.T @ system.C)(0)
+        for setting in sys.argv[1].split("|")[1:]:
+            pairs = re.findall(r"-(\\w+) ?((?!-)\\S*)", setting)
+            options = {name: value or None for name, value in pairs}
+            U = pdlyap.solve(system, method="shooting", options=options)
+            assert known.relative_error(U(0), exact) < 1e-7, setting
+        """,
+        "|" + "|".join(settings),
+    )
+    shown = ["KSP Residual norm", "true resid", "CONVERGED", "T-Sylvester", "Chebyshev", "TS dt"]
+    assert [text for text in shown if text not in printed] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("jobs/*.opts")), ids=lambda path: path.name)
+def test_options_files_work(path):
+    assert path.name in TUNING
+    arguments = ["--example", "wave", "--size", 2, "--tau", 0.1, "--method", "shooting"]
+    result = launch.run_command(2, "solve", *arguments, "-options_file", path)
+    assert (result.returncode, "warning" in result.stderr) == (0, False), result.stderr
+
+
+def test_the_profile_has_every_event_of_the_tuning_page():
+    source = """
+        import pdlyap
+        for method in ("shooting", "collocation"):
+            pdlyap.solve(pdlyap.examples.wave(2), method=method)
+    """
+    profile = launch.run_script(2, source, env={"PETSC_OPTIONS": "-log_view -memory_view"})
+    cells = re.findall(r"^\| (`[A-Z].*?) \|", TUNING, re.MULTILINE)
+    events = re.findall(r"`(\w+)`", " ".join(cells))
+    assert len(events) == 10
+    assert [name for name in events if not re.search(rf"^{name} +[1-9]", profile, re.M)] == []
+    assert "Summary of Memory Usage" in profile
