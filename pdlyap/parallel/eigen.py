@@ -1,7 +1,7 @@
 """A SLEPc EPS around a shell operator written in NumPy."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from pdlyap.matrices import Array
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.options import petsc_errors_as_input
 from pdlyap.parallel.runtime import PETSc
-from pdlyap.parallel.shared import as_vec
+from pdlyap.parallel.shared import as_vec, own
 from pdlyap.parallel.startup import start_slepc
 
 # In a cluster a longer horizon helps more than further restarts, and only the caller can give one.
@@ -73,16 +73,16 @@ def largest_eigenvectors(
 @contextmanager
 def _solver(context: Context, operator: Operator, length: int) -> Iterator[tuple[Any, Any]]:
     sizes = (length, None)
-    mat = PETSc.Mat().createPython((sizes, sizes), _Shell(operator), comm=context.comm)
-    eps = start_slepc().EPS().create(context.comm)
-    try:
-        mat.setUp()
-        eps.setOperators(mat)
-        yield eps, mat
-    finally:
-        with suppress(PETSc.Error):  # an interrupted EPS refuses, which would hide the cause
-            eps.destroy()
-        mat.destroy()
+    with ExitStack() as resources:
+        mat = PETSc.Mat().createPython((sizes, sizes), _Shell(operator), comm=context.comm)
+        own(resources, mat).setUp()
+        eps = start_slepc().EPS().create(context.comm)
+        try:
+            eps.setOperators(mat)
+            yield eps, mat
+        finally:
+            with suppress(PETSc.Error):  # an interrupted EPS refuses, which would hide the cause
+                eps.destroy()
 
 
 @contextmanager
