@@ -1,7 +1,7 @@
 """The methods that pdlyap is compared with, in plain NumPy and SciPy.
 
-They share no numerical code with pdlyap, and check nothing. Each takes a system with one positive
-delay and no mass matrix, and a symmetric W, for which None means CᵀC, or else I.
+They check nothing, and only discretising first borrows a kernel from pdlyap. Each takes a system
+with one positive delay and no mass matrix, and a symmetric W, for which None means CᵀC, or else I.
 """
 
 import inspect
@@ -12,6 +12,8 @@ import numpy as np
 from scipy import integrate, linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from pdlyap.dense.lyapunov import TriangularLyapunov
+from pdlyap.dense.schur import schur_form
 from pdlyap.errors import ConvergenceError
 from pdlyap.matrices import Array, Matrix, to_dense
 from pdlyap.system import DelaySystem
@@ -60,15 +62,19 @@ def solve_by_discretising_first(
     A = np.kron(derivative, np.eye(n))
     A[:n] = 0
     A[:n, :n], A[:n, -n:] = to_dense(system.A0), to_dense(system.A1)
-    Q = linalg.solve_continuous_lyapunov(A.T, -np.pad(_weight(system, W), (0, N * n)))
-    return Answer(Q[:n, :n].copy())
+    # SciPy's Lyapunov solver is unblocked, and would make this method look several times slower.
+    form = schur_form(A)
+    Y = -form.V[:n].T @ _weight(system, W) @ form.V[:n]
+    TriangularLyapunov(form).solve_in_place(Y)
+    return Answer(form.V_inverse[:, :n].T @ Y @ form.V_inverse[:, :n])
 
 
 def solve_as_in_the_paper(
     system: DelaySystem, W: Matrix | None = None, rtol: float = 1e-8
 ) -> Answer:
     """GMRES on L_1(X) = −W, preconditioned on the left: `rtol` bounds that residual alone."""
-    n, precondition, history = system.n, paper_preconditioner(system), []
+    n, precondition = system.n, paper_preconditioner(system)
+    history: list[float] = []
 
     def apply(x: Array) -> Array:
         return precondition(paper_operator(system, x.reshape(n, n))).ravel()

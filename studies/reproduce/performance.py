@@ -1,6 +1,5 @@
 """Measure five methods on the wave example, and extrapolate those that would take too long."""
 
-import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -125,8 +124,6 @@ class _Iterative:
         try:
             return _timed(shoot, self._system, _PAPER_STOP | dict(integrator), stopwatch)
         except _TooSlow as stop:
-            # The frames hold the KSP, which must not outlive Python.
-            traceback.clear_frames(stop.__traceback__)
             return Cell(stop.args[0], is_extrapolated=True, iterations=self._iterations), None
 
 
