@@ -27,6 +27,8 @@ from pdlyap.system import DelaySystem
 # The tolerance of a solve that only has to tell a size, and the least that any is asked for.
 _ROUGH = 1e-5
 _TIGHTEST = 1e-14
+# Below this tolerance rounding has a say, and a solve is believed only if another agrees.
+_BELIEVED = 1e-11
 # H2² over its sensitivity, as the low-rank method guesses it before it has solved.
 _USUAL_SHARE = 0.4
 
@@ -74,7 +76,8 @@ def h2_from_gramian(
             return unit * float(np.sqrt(fine.value)), error, fine.method
         if tolerance == _TIGHTEST:
             raise _too_sensitive(fine, rtol, "rounding allows no finer solve", solution.history)
-        rough, tolerance = fine, max(tolerance / 30, rtol * fine.share, _TIGHTEST)
+        enough = rtol * fine.share if rtol * fine.share >= _BELIEVED else 0.0
+        rough, tolerance = fine, max(tolerance / 30, enough, _TIGHTEST)
         del solution  # two need not fit in memory at once
 
 
@@ -169,7 +172,7 @@ def _error(rough: _Trace | None, fine: _Trace) -> float:
     """The relative error of the norm: a bound, or less if a rougher but good solve agrees."""
     if fine.value <= 0:
         return np.inf
-    bound = fine.tolerance / fine.share / 2
+    bound = fine.tolerance / fine.share / 2 if fine.tolerance >= _BELIEVED else np.inf
     if rough is None or not 10 * fine.tolerance <= rough.tolerance <= 0.1 * fine.share:
         return bound
     # The two solves may err alike, and they do round alike.

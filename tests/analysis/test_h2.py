@@ -1,5 +1,6 @@
 """The H2 norm by every method, and the choice between them."""
 
+import contextlib
 import json
 
 import known
@@ -125,6 +126,15 @@ class TestFromTheGramian:
         system = DelaySystem(np.diag([-1, -1 - 1e-4]), -np.eye(2) / 2, 1, B=[1, 1], C=[1, -1])
         with pytest.raises(ConvergenceError, match="cannot vouch"):
             h2_norm(system, method=method)
+
+
+def test_a_solve_near_rounding_is_not_believed_alone():
+    """A root lies 5e-9 from the axis, and a solve to 1e-13 is off by 3e-8 in the norm."""
+    A1 = np.diag([-0.5, 1 - 1e-8])
+    system = DelaySystem(-np.eye(2), A1, 1, B=[1, 1e-3**0.5], C=[1, 1e-3])
+    exact = h2_norm(system, method="quadrature", rtol=1e-9)
+    with contextlib.suppress(ConvergenceError):
+        assert h2_norm(system, method="collocation") == pytest.approx(exact, rel=1e-8)
 
 
 @pytest.mark.parametrize("method", h2.H2_METHODS)
