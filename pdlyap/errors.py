@@ -16,6 +16,10 @@ class InputError(PdlyapError, ValueError):
     exit_code = 2
 
 
+class TooLargeError(InputError):
+    """The method needs more memory, or more indices, than there are. Another method may fit."""
+
+
 class SingularError(PdlyapError):
     """The equation has no unique solution."""
 

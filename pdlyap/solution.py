@@ -87,6 +87,10 @@ class Solution(ABC):
             block = self._evaluate(abs(t))
         return block if t >= 0 else self._rows.transpose(block)
 
+    def _inertia_matrix(self) -> Array | None:
+        """On rank 0, a new matrix whose nonzero eigenvalues are those of U(0)."""
+        return self._rows.gather(self._block(0.0))
+
     def _ends(self) -> dict[str, Any]:
         """The two matrices that every dense solution file holds, on rank 0."""
         gather = self._rows.gather

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pdlyap.equation import explicit_equation
-from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning
+from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning, TooLargeError
 from pdlyap.fullrank import restore_fullrank
 from pdlyap.matrices import EPS, Array, Matrix, as_tolerance, frobenius_norm, to_dense
 from pdlyap.parallel.context import Context, open_context, together
@@ -62,8 +62,7 @@ def solve_in(context: Context, system: DelaySystem, W: Any, method: str, rtol: f
             raise InputError("the method lowrank solves for W = CᵀC: give C, and no W")
     context.require_same((system_fingerprint(system, W), method, rtol), "systems or settings")
     solution = _run(context, system, W, method, rtol)
-    if solution.method != "lowrank":
-        _warn_if_unstable(context, solution, W)
+    _warn_if_unstable(context, solution, W)
     return solution
 
 
@@ -106,10 +105,10 @@ def _run(
             return solution
     try:
         solution = solve_uniquely(explicit_equation(context, system, W), system, method, rtol)
-    except InputError as error:
+    except TooLargeError as error:
         if declined is None:
             raise
-        raise InputError(f"{error}. But lowrank has been tried: {declined}") from None
+        raise TooLargeError(f"{error}. But lowrank has been tried: {declined}") from None
     if declined:
         solution.reason += f"; lowrank was tried first ({declined})"
     return solution
@@ -132,7 +131,7 @@ def _weight(system: DelaySystem, W: Any) -> Matrix | None:
 
 def _warn_if_unstable(context: Context, solution: Solution, W: Matrix | None) -> None:
     """A stable system has U(0) ⪰ 0 for every W ⪰ 0."""
-    U0 = solution._rows.gather(solution._block(0.0))
+    U0 = solution._inertia_matrix()
 
     def is_unstable() -> bool:
         assert U0 is not None

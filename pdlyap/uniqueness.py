@@ -1,4 +1,4 @@
-"""Tell an equation with no unique solution from one that is merely hard.
+"""Guard against an equation that is singular, or so nearly that a residual proves little.
 
 U is unique if and only if no two characteristic roots, or one taken twice, sum to zero.
 """
@@ -11,13 +11,15 @@ from pdlyap.dense.factor import factorize
 from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError, PdlyapError, SingularError
 from pdlyap.fullrank import solve_equation
-from pdlyap.matrices import Array
+from pdlyap.matrices import Array, relative
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
 from pdlyap.system import DelaySystem, characteristic_matrix
 
 _ALWAYS_PROBED = 100  # states; beyond this a second solve costs time that users would notice
 _PROBE_TOLERANCE = 1e-5
+_HARMLESS = 3.0
+_TIGHTEST = 1e-13
 _ROOTS_SOUGHT = 24
 _PAIRED = 1e-10
 _NOT_UNIQUE = "the equation has no unique solution: "
@@ -45,14 +47,49 @@ def solve_uniquely(equation: Equation, system: DelaySystem, method: str, rtol: f
         if error.iterate is not None:
             _require_unpaired_roots(context, system)
         raise
-    # A singular equation still has solutions if W does not see the roots at fault.
     is_suspect = equation.n <= _ALWAYS_PROBED or equation.needed_shift
-    if context.options.flag("pdlyap_probe_uniqueness", is_suspect):
-        try:
-            solve_equation(_with_random_weight(equation), solution.method, _PROBE_TOLERANCE)
-        except ConvergenceError:
-            _require_unpaired_roots(context, system)
-    return solution
+    if not context.options.flag("pdlyap_probe_uniqueness", is_suspect):
+        return solution
+    # W may not see the roots that make the equation singular or sensitive. A random W does.
+    probed = _with_random_weight(equation)
+    try:
+        probe = solve_equation(probed, solution.method, _PROBE_TOLERANCE)
+    except ConvergenceError as error:
+        _require_unpaired_roots(context, system)
+        probe = error.iterate or solution
+    gain, worst_gain = _gain(equation, solution), _gain(probed, probe)
+    if not 0 < _HARMLESS * gain < worst_gain:
+        return solution
+    return _tightened(equation, solution, max(rtol * gain / worst_gain / equation.n, _TIGHTEST))
+
+
+def _gain(equation: Equation, solution: Solution) -> float:
+    """‖U(0)‖ / ‖W‖."""
+    return relative(equation.rows.norm(solution._block(0.0)), equation.rows.norm(equation.W))
+
+
+def _tightened(equation: Equation, solution: Solution, tighter: float) -> Solution:
+    """Solve again where a small residual can hide a large error, and hold U to the first rtol."""
+    if solution.residual <= tighter:
+        return solution
+    again = replace(equation, context=equation.context.aside("probe_"))
+    try:
+        finer = solve_equation(again, solution.method, tighter)
+    except ConvergenceError as error:
+        norm, U0 = equation.rows.norm, solution._block(0.0)
+        change = error.iterate and relative(norm(error.iterate._block(0.0) - U0), norm(U0))
+        if change is not None and change <= solution.rtol:
+            return solution
+        raise ConvergenceError(
+            "the equation is nearly singular: its residual is small, but U(0) does not settle to "
+            f"{solution.rtol:g} under a tighter solve; a larger rtol may pass",
+            error.iterate or solution,
+            solution.history,
+        ) from None
+    finer.reason, finer.rtol = solution.reason, solution.rtol
+    finer.history = solution.history + finer.history[1:]
+    finer.iterations += solution.iterations
+    return finer
 
 
 def _with_random_weight(equation: Equation) -> Equation:

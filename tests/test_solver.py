@@ -79,6 +79,14 @@ def test_near_singularity_is_right_or_an_error(gap):
         assert U(0).item() == pytest.approx(0.5 / np.tan(gap / 2), rel=1e-7)
 
 
+@pytest.mark.parametrize("method", ["shooting", "collocation"])
+@pytest.mark.parametrize(("gap", "weight", "rtol"), [(1e-7, 1e-7, 1e-3), (1e-5, 1e-8, 1e-8)])
+def test_a_slow_mode_that_w_hardly_sees_is_not_lost(gap, weight, rtol, method):
+    system, W = DelaySystem(-np.eye(2), np.diag([-0.5, 1 - gap]), 1), np.diag([1, weight])
+    U = pdlyap.solve(system, W, method=method, rtol=rtol)
+    assert relative_error(U(0), known.direct_solution(system, W)(0)) <= rtol
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from pdlyap.analysis.gramians import h2_from_gramian
 from pdlyap.analysis.quadrature import Quadrature, RoundingError
 from pdlyap.analysis.roots import require_stable
-from pdlyap.errors import ConvergenceError, InputError, PdlyapError
+from pdlyap.errors import ConvergenceError, InputError, PdlyapError, TooLargeError
 from pdlyap.lowrank.method import suits
 from pdlyap.matrices import as_tolerance
 from pdlyap.parallel.context import Context, open_context, together
@@ -134,7 +134,7 @@ def _attempts(
 def _leaves_hope(failure: PdlyapError) -> bool:
     """Whether another method might do better. None can where rounding spoils G itself."""
     if isinstance(failure, InputError):
-        return "memory" in str(failure)
+        return isinstance(failure, TooLargeError)
     return not isinstance(failure, RoundingError)
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdlyap.analysis.pencil import LU, characteristic_pencil
 from pdlyap.dense.factor import factorize
+from pdlyap.dense.pencil import LU, characteristic_pencil
 from pdlyap.matrices import (
     EPS,
     Array,

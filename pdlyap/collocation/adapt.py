@@ -15,6 +15,7 @@ REACH = 6.0
 MOST_COUPLING_ELEMENTS = 24
 
 _GRADING = 4.0
+_LAYER = 14.0  # decay times in the thinnest element, which a trajectory still resolves
 _SHORTEST = 1e-13  # of τ; rounding blurs anything shorter
 _MOST_KINKS = 64
 _MOST_STAGES = 16
@@ -118,7 +119,7 @@ class MeshDesigner:
             # Each delay that a layer passes through shrinks it by coupling / |λ|.
             reach = self._coupling / self._rtol ** (1 / order) if order <= 2 else 0.0
             fastest = min(fastest, max(reach, 1e-3 / self._tau))
-        return max(4 / fastest, _GRADING * _SHORTEST * self._tau)
+        return max(_LAYER / fastest, _GRADING * _SHORTEST * self._tau)
 
     def _cut(self, start: float, stop: float) -> float:
         """Where to split an element: at a kink if one lies well inside, or else in the middle."""

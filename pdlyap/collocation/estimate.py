@@ -7,9 +7,11 @@ import numpy as np
 
 from pdlyap.collocation.mesh import Mesh
 from pdlyap.collocation.radau import radau_rule
-from pdlyap.collocation.trajectory import STAGES
 from pdlyap.matrices import Array, relative
 from pdlyap.parallel.rows import Rows
+
+# Far more than the history has: an error there is damped by an integral, and one here is not.
+STAGES = 18
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,19 @@ class Sketch:
 
     @cached_property
     def coefficients(self) -> Array:
-        """The size of each Legendre coefficient, an element a row."""
-        nodes = self.mesh.offsets[:-1, None] + np.arange(STAGES + 1)
-        return self._norms(radau_rule(STAGES).to_legendre @ self.values[nodes]) / (self.size or 1.0)
+        """The size of each Legendre coefficient, an element a row, for a mesh of STAGES stages."""
+        to_legendre, squares = (
+            radau_rule(STAGES).to_legendre,
+            np.zeros((len(self.mesh), STAGES + 1)),
+        )
+        for element, row in enumerate(squares):
+            row[:] = _squares(to_legendre @ self.values[self.mesh.element_nodes(element)])
+        return np.sqrt(self.rows.sum(squares)) / (self.size or 1.0)
+
+    def lean_mesh(self, tolerance: float) -> Mesh:
+        """The same elements, without the degrees whose terms are below `tolerance`."""
+        needed = np.where(self.coefficients > tolerance, np.arange(STAGES + 1), 2)
+        return Mesh(self.mesh.breaks, np.minimum(needed.max(axis=1, initial=2) + 1, STAGES))
 
     @property
     def truncation(self) -> float:
@@ -42,4 +54,8 @@ class Sketch:
         return relative(self._norms(difference).max(), self.size)
 
     def _norms(self, values: Array) -> Array:
-        return np.sqrt(self.rows.sum(np.einsum("...i,...i->...", values, values)))
+        return np.sqrt(self.rows.sum(_squares(values)))
+
+
+def _squares(values: Array) -> Array:
+    return np.einsum("ij,ij->i", values, values)

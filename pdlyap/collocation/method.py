@@ -21,11 +21,10 @@ from pdlyap.parallel.shared import as_vec, require_indexable
 
 _FIRST_TOLERANCE = 1e-4
 _MOST_MESHES = 14
-_LEAST_RESTART, _WORK_VECTORS = 3, 5
+_LEAST_RESTART, _WORK_VECTORS = 2, 6
 _STAGE_BLOCKS = 50
-# Bytes of Krylov basis a rank tries first. A good guess seldom needs more, and PETSc takes ten
-# vectors at a time.
-_MODEST_BASIS = 1.2e9
+# Bytes of vectors that a rank tries first: a good guess seldom needs a long restart.
+_MODEST_MEMORY = 3.3e9
 _ADVICE = "use more hosts, a larger rtol, or the method lowrank if the system is sparse"
 
 
@@ -59,7 +58,7 @@ class Collocation:
         while True:
             failure = self._iterate(operator, x, tolerance)
             solution, defect = self._finish(operator, x)
-            sketch = Sketch(rows, *solution._sketch())
+            sketch = solution._sketch()
             change = math.inf if previous is None else sketch.distance(previous)
             solution.residual = max(defect, sketch.truncation, change)
             self._context.note(
@@ -153,7 +152,7 @@ class Collocation:
                 "stages": mesh.stages,
             } | progress
 
-        modest = max(_LEAST_RESTART, int(_MODEST_BASIS / self._vector_bytes))
+        modest = max(_LEAST_RESTART, int(_MODEST_MEMORY / self._vector_bytes) - _WORK_VECTORS)
         attempts = [(self._longest_restart, MOST_ITERATIONS)]
         if modest < self._longest_restart and not context.options.has("ksp_max_it"):
             attempts.insert(0, (modest, max(modest, 12)))

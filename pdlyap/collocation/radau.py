@@ -5,9 +5,12 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg
+from scipy.linalg.blas import dgemm
 
 from pdlyap.dense.factor import Factors, factorize
 from pdlyap.matrices import Array, Matrix, identity
+
+_ROWS_A_SOLVE = 32  # more fall out of the cache
 
 
 class RadauRule:
@@ -28,10 +31,9 @@ class RadauRule:
         pairs = np.flatnonzero(np.diag(T, -1))
         scales = np.ones(stages)
         scales[pairs] = np.sqrt(-T[pairs, pairs + 1] / T[pairs + 1, pairs])
-        self.triangle = T * scales / scales[:, None]
         self.to_stages = Q * scales
         self.from_stages = Q.T / scales[:, None]
-        self.start_weights = self.from_stages @ -slopes[:, 0]
+        self.coupling = np.c_[T * scales / scales[:, None], self.from_stages @ slopes[:, 0]]
         starts = [i for i in range(stages) if i - 1 not in pairs]
         self.groups = [slice(i, i + 1 + (i in pairs)) for i in starts]
 
@@ -58,38 +60,46 @@ class RadauStepper:
         self._spare = memory
 
     def step(self, start: Array, forcing: Array, length: float) -> Array:
-        """Return X at the stages, from X at the start and F at the stages.
+        """Return X at the stages, in the place of F there, given X at the start.
 
         Each X or F is a flattened column-major block; the stages are the rows of an array.
         """
         rule, n = radau_rule(len(forcing)), self.A.shape[0]
         if not start.size:
             return forcing
-        Y = rule.from_stages @ forcing
+        # With the start as a last row, one product gives each group all that it depends on.
+        Y = np.empty((len(forcing) + 1, start.size))
+        np.matmul(rule.from_stages, forcing, out=Y[:-1])
+        Y[-1] = start
         for group in reversed(rule.groups):
-            right_side = Y[group]
-            right_side += np.outer(rule.start_weights[group] / length, start)
-            if group.stop < len(Y):
-                right_side -= rule.triangle[group, group.stop :] / length @ Y[group.stop :]
+            right_side, known = Y[group], slice(group.stop, None)
+            weights = rule.coupling[group, known]
+            dgemm(-1 / length, Y[known].T, weights.T, 1.0, right_side.T, overwrite_c=True)
             factors = self._factor(rule, group, length)
             blocks = right_side.reshape(len(right_side), n, -1)
-            if len(blocks) == 1:
-                blocks[0] = factors.solve(blocks[0])
-            else:
-                joined = np.empty(blocks[0].shape, complex, order="F")
-                joined.real, joined.imag = blocks
-                joined = factors.solve(joined)
-                blocks[0], blocks[1] = joined.real, joined.imag
-        return rule.to_stages @ Y
+            for first in range(0, blocks.shape[2], _ROWS_A_SOLVE):
+                _solve_in_place(factors, blocks[:, :, first : first + _ROWS_A_SOLVE])
+        return np.matmul(rule.to_stages, Y[:-1], out=forcing)
 
     def _factor(self, rule: RadauRule, group: slice, length: float) -> Factors:
         key = (len(rule.points), group.start, float(f"{length:.13e}"))
         if key in self._factors:
             return self._factors[key]
-        block = rule.triangle[group, group] / length
+        block = rule.coupling[group, group] / length
         shift = block[0, 0] if len(block) == 1 else complex(block[0, 0], block[1, 0])
         factors = factorize(shift * self._identity - self.A.T)
         if factors.nbytes <= self._spare:
             self._factors[key] = factors
             self._spare -= factors.nbytes
         return factors
+
+
+def _solve_in_place(factors: Factors, parts: Array) -> None:
+    """`parts` holds a real right side, or the real and imaginary parts of a complex one."""
+    if len(parts) == 1:
+        parts[0] = factors.solve(parts[0])
+    else:
+        joined = np.empty(parts[0].shape, complex, order="F")
+        joined.real, joined.imag = parts
+        joined = factors.solve(joined)
+        parts[0], parts[1] = joined.real, joined.imag

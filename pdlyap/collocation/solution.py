@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pdlyap.collocation.estimate import STAGES, Sketch
 from pdlyap.collocation.feedback import Feedback
 from pdlyap.collocation.mesh import Mesh
 from pdlyap.collocation.radau import RadauStepper
@@ -16,7 +17,7 @@ from pdlyap.parallel.rows import Rows
 from pdlyap.solution import Solution
 
 _SKETCH_ROWS = 16
-_CHUNK_ENTRIES = 2**16  # rows integrated together: few enough that their stages stay in cache
+_CHUNK_ENTRIES = 2**15  # rows integrated together: few enough that their stages stay in cache
 _KEPT_ENTRIES = 10**7
 
 
@@ -37,14 +38,14 @@ class CollocationSolution(Solution):
         super().__init__(rows, float(mesh.breaks[-1]))
         self._mesh, self._behind = mesh, behind
         self._U0 = (U0 + rows.transpose(U0)) / 2
-        self._integrator = Integrator(feedback, mesh, stepper)
+        self._integrator = Integrator(feedback, stepper, mesh, mesh.with_stages(STAGES))
 
-    def _sketch(self) -> tuple[Mesh, Array]:
-        """This rank's share of Ωᵀ U(t) at the nodes of a fine mesh, for a fixed Gaussian Ω.
+    def _sketch(self, integrator: Integrator | None = None) -> Sketch:
+        """Ωᵀ U(t) at the nodes of the integrator's mesh, for a fixed Gaussian Ω.
 
         Rows of U evolve independently, so a few combinations cost little and show what U does.
         """
-        rows, integrator = self._rows, self._integrator
+        rows, integrator = self._rows, integrator or self._integrator
         sketch_rows = Rows(rows.comm, min(self.n, _SKETCH_ROWS))
         if self.n > _SKETCH_ROWS:
             mixer = np.random.default_rng(0).standard_normal((_SKETCH_ROWS, self.n))[:, rows.mine]
@@ -62,7 +63,7 @@ class CollocationSolution(Solution):
                 trajectory = Trajectory(integrator, U0, behind, ahead, keep=False)
                 for element in range(len(integrator.mesh)):
                     values[integrator.mesh.element_nodes(element)] = trajectory.piece(element)
-        return integrator.mesh, values
+        return Sketch(rows, integrator.mesh, values)
 
     @cached_property
     def _histories(self) -> tuple[Array, Array | None]:
@@ -72,25 +73,26 @@ class CollocationSolution(Solution):
         is_transposed = integrator.looks_ahead and not integrator.finds_ahead
         return behind, self._rows.transpose(behind) if is_transposed else None
 
+    def _lean_integrator(self) -> Integrator:
+        """One with fewer stages, if the sketch confirms that they give the same U."""
+        full = self._integrator
+        if self.n <= 4 * _SKETCH_ROWS or not self.rtol > 0:
+            return full
+        sketch = self._sketch()
+        lean = Integrator(full.feedback, full.stepper, self._mesh, sketch.lean_mesh(self.rtol / 10))
+        return lean if sketch.distance(self._sketch(lean)) <= self.rtol / 4 else full
+
     @cached_property
     def _trajectories(self) -> list[tuple[slice, Trajectory]]:
-        behind, ahead = self._histories
-        keep = self._U0.size * len(self._integrator.mesh.nodes) <= _KEPT_ENTRIES
-        height = max(1, _CHUNK_ENTRIES // self.n)
-        chunks = [slice(start, start + height) for start in range(0, len(self._U0), height)]
-        return [
-            (
-                chunk,
-                Trajectory(
-                    self._integrator,
-                    self._U0[chunk],
-                    behind[:, chunk],
-                    None if ahead is None else ahead[:, chunk],
-                    keep,
-                ),
-            )
-            for chunk in chunks
-        ]
+        integrator, (behind, ahead) = self._lean_integrator(), self._histories
+        keep = self._U0.size * len(integrator.mesh.nodes) <= _KEPT_ENTRIES
+        height = max(_SKETCH_ROWS, _CHUNK_ENTRIES // self.n)
+        trajectories = []
+        for start in range(0, len(self._U0), height):
+            chunk = slice(start, start + height)
+            history = behind[:, chunk], None if ahead is None else ahead[:, chunk]
+            trajectories.append((chunk, Trajectory(integrator, self._U0[chunk], *history, keep)))
+        return trajectories
 
     def _evaluate(self, t: float) -> Array:
         if t == 0:

@@ -10,17 +10,16 @@ from pdlyap.dense.products import flat
 from pdlyap.errors import ConvergenceError
 from pdlyap.matrices import EPS, Array
 
-# Far more than the history has: an error there is damped by an integral, and one here is not.
-STAGES = 18
 _MOST_PASSES = 100
 
 
 class Integrator:
-    """What the trajectories of one solution share. Nothing here communicates."""
+    """What the trajectories on `mesh` share. Nothing here communicates."""
 
-    def __init__(self, feedback: Feedback, history_mesh: Mesh, stepper: RadauStepper) -> None:
-        self.feedback, self.stepper = feedback, stepper
-        self.mesh = history_mesh.with_stages(STAGES)
+    def __init__(
+        self, feedback: Feedback, stepper: RadauStepper, history_mesh: Mesh, mesh: Mesh
+    ) -> None:
+        self.feedback, self.stepper, self.mesh = feedback, stepper, mesh
         self.looks_ahead = any(tau < history_mesh.breaks[-1] for tau in feedback.delays)
         # For t > 0, U(t) L is the transposed history if L = I, and otherwise is found on the way.
         self.finds_ahead = self.looks_ahead and feedback.L is not None
@@ -76,7 +75,7 @@ class Trajectory:
             stages = integrator.stepper.step(start, forcing, length)
             if not integrator.finds_ahead:
                 return stages
-            found = integrator.feedback.narrow(stages.reshape(STAGES, n, rows).swapaxes(1, 2))
+            found = integrator.feedback.narrow(stages.reshape(len(stages), n, rows).swapaxes(1, 2))
             ahead = self._ahead[integrator.mesh.stage_nodes(element)]
             change = np.linalg.norm(found - ahead)
             ahead[...] = found

@@ -48,7 +48,7 @@ class _SparseFactors(Factors):
         super().__init__(matrix)
         columns = sparse.csc_matrix(matrix, copy=True)
         try:
-            self._lu = splu(columns)
+            self._lu = splu(columns, relax=1)  # padded supernodes slow the many solves
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
         self.nbytes = 2 * self._lu.nnz * (columns.dtype.itemsize + 4)

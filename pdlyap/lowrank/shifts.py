@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from pdlyap.analysis.pencil import characteristic_pencil
+from pdlyap.dense.pencil import characteristic_pencil
 from pdlyap.lowrank.basis import Basis
 from pdlyap.lowrank.projection import Projection, real_times
 from pdlyap.matrices import Array, best_format, identity

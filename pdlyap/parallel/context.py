@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
-from pdlyap.errors import InputError, PdlyapError
+from pdlyap.errors import InputError, PdlyapError, TooLargeError
 from pdlyap.matrices import Array
 from pdlyap.parallel.options import Options, warn_of_unused
 from pdlyap.parallel.runtime import MPI, PETSc
@@ -103,7 +103,7 @@ def together(comm: Any) -> Iterator[None]:
     try:
         yield
     except MemoryError:
-        failure = InputError(f"rank {comm.rank} ran out of memory")
+        failure = TooLargeError(f"rank {comm.rank} ran out of memory")
     except Exception as error:
         failure = error
     for rank, packed in enumerate(comm.allgather(failure and _pack(failure))):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import NamedTuple
 
-from pdlyap.errors import InputError
+from pdlyap.errors import InputError, TooLargeError
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.limits import Limit, process_limits, resident_bytes, shared_limits
 from pdlyap.parallel.runtime import MPI
@@ -42,7 +42,7 @@ def require_memory(
     if spare(tightest) < 0:
         count = len(tightest.ranks)
         where = f"rank {tightest.ranks[0]}" if count == 1 else f"{count} ranks of one host"
-        raise InputError(
+        raise TooLargeError(
             f"{task} does not fit in memory: it needs {in_units(needed(tightest))} on {where}, "
             f"and {tightest.name} leaves {in_units(tightest.free)}; {advice}"
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlyap.errors import InputError
+from pdlyap.errors import TooLargeError
 from pdlyap.matrices import Array
 from pdlyap.parallel.rows import Rows
 from pdlyap.parallel.runtime import PETSc
@@ -55,7 +55,7 @@ def require_indexable(entries: int, advice: str) -> None:
     """Refuse a vector that is longer than this PETSc can index."""
     limit = np.iinfo(PETSc.IntType).max
     if entries > limit:
-        raise InputError(
+        raise TooLargeError(
             f"an iterate would have {entries:,} entries, and this PETSc indexes {limit:,}; "
             f"build PETSc with 64-bit indices, or {advice}"
         )

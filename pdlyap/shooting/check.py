@@ -18,6 +18,8 @@ class Residual:
 
     defects: tuple[float, float, float]
     scales: tuple[float, float, float]
+    # The least r3 that means anything. For a singular equation rounding can make r3 vanish.
+    noise: float
 
     @property
     def overall(self) -> float:
@@ -28,7 +30,7 @@ class Residual:
     def worst(self) -> float:
         """At least `overall`, which adds rates to times and so can hide a defect in some units."""
         (r1, r2, r3), (s1, s2, s3) = self.defects, self.scales
-        return max(relative(r1 + r2, s1 + s2), relative(r3, s3))
+        return max(relative(r1 + r2, s1 + s2), relative(r3 + self.noise, s3))
 
 
 def paper_residual(
@@ -48,7 +50,8 @@ def paper_residual(
         _taylor_flow(ode, Z, -tau / 2, rtol)
         Z1, Z2 = split(Z)
         defects = (rows.norm(Z1 - Z2), asymmetry, defect)
-        return Residual(defects, (rows.norm(Z1), rows.norm(U0), rows.norm(W)))
+        scales = (rows.norm(Z1), rows.norm(U0), rows.norm(W))
+        return Residual(defects, scales, EPS * ode.radius * scales[1])
 
 
 def _taylor_flow(ode: ShootingOde, Z: Array, time: float, rtol: float) -> None:

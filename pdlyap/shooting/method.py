@@ -108,7 +108,7 @@ class _Shooting:
             whole = rows.gather(self._X + rows.view(step.iterate(), rows.size))
             return None if whole is None else {"X": whole, "history": np.array(history)}
 
-        reduction = target / max(remaining, target)
+        reduction = max(target / remaining if remaining > target else 1.0, EPS)
         if self._plan.side == "left":
             # The preconditioned norm says little of the true one, so gain a steady few digits.
             reduction = 1e-7

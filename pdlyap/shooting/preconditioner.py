@@ -1,5 +1,7 @@
 """The T-Sylvester preconditioner: the exact inverse of L_c for a system without a delay."""
 
+import math
+
 import numpy as np
 
 from pdlyap.dense.products import RightFactor, add_scaled
@@ -7,6 +9,8 @@ from pdlyap.matrices import Array, Matrix
 from pdlyap.parallel.context import logged
 from pdlyap.parallel.lyapunov import RootLyapunov
 from pdlyap.shooting.chebyshev import ChebyshevFlow
+
+_DECAY_A_STEP = 4.0
 
 
 class TSylvesterPreconditioner:
@@ -28,7 +32,12 @@ class TSylvesterPreconditioner:
         # At the size of K A, rounding in the symmetric part does not swamp K.
         self._skew_scale = float(abs(lyapunov.eigenvalues - lyapunov.shift).max())
         with logged("Exponential"):
-            advanced, _ = flow.from_middle(rows.local(lyapunov.V_inverse), tau / 2)
+            # The series also sums the growing exponential, which would swamp a long decay.
+            decay = tau / 2 * abs(lyapunov.eigenvalues.real).max()
+            steps = max(1, math.ceil(decay / _DECAY_A_STEP))
+            advanced = rows.local(lyapunov.V_inverse)
+            for _ in range(steps):
+                advanced = flow.from_middle(advanced, tau / 2 / steps)[0]
             self._back_and_advance = rows.allgather(advanced)
 
     def apply(self, x: Array, y: Array) -> None:

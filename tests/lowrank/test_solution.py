@@ -51,7 +51,7 @@ def test_the_file_holds_factors_that_need_no_pdlyap(solution, tmp_path):
 
 def test_a_version_1_file_still_opens():
     """It holds the solution for the heated rod with 6 states."""
-    loaded = pdlyap.load_solution(Path(__file__).parents[1] / "formats" / "solution-1-lowrank.npz")
+    loaded = pdlyap.load_solution(Path(__file__).parents[1] / "formats" / "solution-v1-lowrank.npz")
     rod = heated_rod(6)
     U = known.direct_solution(rod, rod.C.T @ rod.C)
     assert loaded.basis.shape[1] < 6

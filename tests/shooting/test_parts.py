@@ -18,9 +18,9 @@ def ode_of(A0, A1):
     return ShootingOde(Rows(MPI.COMM_SELF, len(A0)), A0, A1)
 
 
-@pytest.mark.parametrize("c", [1, -0.2])
-def test_the_preconditioner_is_the_qz_solve_times_the_exponential(c):
-    n, tau = 30, 0.4
+@pytest.mark.parametrize(("c", "tau"), [(1, 0.4), (-0.2, 0.4), (1, 4)])
+def test_the_preconditioner_is_the_qz_solve_times_the_exponential(c, tau):
+    n = 30
     A, R = np.random.default_rng(0).standard_normal((2, n, n))
     A -= 7 * np.eye(n)
     ode = ode_of(A, 0 * A)
