@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dtrsyl
+from numpy.typing import DTypeLike
+from scipy.linalg import get_lapack_funcs
 
 from pdlyap.dense.schur import DiagonalBlock, SchurForm
 from pdlyap.matrices import Array
@@ -17,8 +18,8 @@ class TriangularLyapunov:
     The solution is unique if no two eigenvalues of T − σI sum to zero.
     """
 
-    def __init__(self, form: SchurForm, shift: float = 0.0) -> None:
-        self._T = form.T
+    def __init__(self, form: SchurForm, shift: float = 0.0, dtype: DTypeLike = float) -> None:
+        self._T = form.T.astype(dtype, copy=False)
         self._shift = shift
         self._blocks = form.blocks
         eigenvalues = form.eigenvalues - shift
@@ -26,7 +27,7 @@ class TriangularLyapunov:
         decoupled = [block.span for block in form.blocks if block.decoupled]
         self._weights = {
             (rows.start, columns.start): [
-                np.asfortranarray(weight)
+                np.asfortranarray(weight, dtype)
                 for weight in _inverse_weights(eigenvalues[rows], eigenvalues[columns])
             ]
             for i, rows in enumerate(decoupled)
@@ -69,7 +70,9 @@ class TriangularLyapunov:
         R = Y[rows, columns]
         weights = self._weights.get((rows.start, columns.start))
         if weights is None:
-            solution, scale, _ = dtrsyl(self._shifted(rows), self._shifted(columns), R, trana="T")
+            solution, scale, _ = get_lapack_funcs("trsyl", (R,))(
+                self._shifted(rows), self._shifted(columns), R, trana="T"
+            )
             R[...] = solution / scale
         elif len(weights) == 1:
             R *= weights[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import daxpy, dgemm
+from scipy.linalg.blas import get_blas_funcs
 
 from pdlyap.matrices import Array, Matrix, best_format
 
@@ -13,6 +13,23 @@ except ImportError:
     csr_matvecs = None
 
 
+class DenseFactor:
+    """A dense matrix, which meets each X in X's own precision."""
+
+    def __init__(self, A: Array) -> None:
+        self._copies = {A.dtype: A}
+        self.matrix = A
+
+    def like(self, X: Array) -> Array:
+        if X.dtype not in self._copies:
+            self._copies[X.dtype] = self.matrix.astype(X.dtype)
+        return self._copies[X.dtype]
+
+    def times(self, X: Array) -> Array:
+        """X A, column-major."""
+        return (self.like(X).T @ X.T).T
+
+
 class RightFactor:
     """A matrix A, stored in the way that makes X A fastest."""
 
@@ -20,16 +37,19 @@ class RightFactor:
         self.shape = A.shape
         A = best_format(A)
         self.is_sparse = sparse.issparse(A)
-        self._transposed: Matrix = sparse.csr_array(A.T) if self.is_sparse else np.asarray(A).T
+        if self.is_sparse:
+            self._transposed = sparse.csr_array(A.T)
+        else:
+            self._dense = DenseFactor(A)
 
     def times(self, X: Array) -> Array:
-        out = np.zeros((*X.shape[:-2], self.shape[1], X.shape[-2])).swapaxes(-1, -2)
+        out = np.zeros((*X.shape[:-2], self.shape[1], X.shape[-2]), X.dtype).swapaxes(-1, -2)
         self.add(X, out)
         return out
 
     def add(self, X: Array, out: Array, scale: float = 1.0) -> None:
         """out += scale · X A, for a column-major `out`. X and `out` may be stacks of blocks."""
-        At = self._transposed
+        At = self._transposed if self.is_sparse else self._dense.like(X).T
         if not X.size:
             return
         if X.ndim == 3 and not self.is_sparse:
@@ -40,13 +60,13 @@ class RightFactor:
         elif not self.is_sparse:
             # Either order of A reaches BLAS without a copy.
             is_flipped = At.flags.f_contiguous
-            dgemm(
+            get_blas_funcs("gemm", (X,))(
                 scale, X, At if is_flipped else At.T, 1.0, out, trans_b=is_flipped, overwrite_c=True
             )
         elif csr_matvecs is None:
             out += scale * (At @ X.T).T
         else:
-            entries = scale * At.data
+            entries = (scale * At.data).astype(X.dtype, copy=False)
             csr_matvecs(*At.shape, len(X), At.indptr, At.indices, entries, flat(X), flat(out))
 
 
@@ -58,9 +78,4 @@ def flat(block: Array) -> Array:
 def add_scaled(out: Array, scale: float, X: Array) -> None:
     """out += scale · X for column-major blocks, in one pass and with no temporary."""
     if X.size:
-        daxpy(flat(X), flat(out), a=scale)
-
-
-def product(X: Array, A: Array) -> Array:
-    """X A, column-major."""
-    return (A.T @ X.T).T
+        get_blas_funcs("axpy", (X,))(flat(X), flat(out), a=scale)

@@ -1,11 +1,12 @@
 """The delay-free Lyapunov solve that preconditions both dense methods."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from pdlyap.dense.lyapunov import TriangularLyapunov
-from pdlyap.dense.products import product
+from pdlyap.dense.products import DenseFactor
 from pdlyap.dense.schur import SchurForm, schur_form, separation
 from pdlyap.errors import SingularError
 from pdlyap.matrices import EPS, Array, Matrix, frobenius_norm
@@ -25,20 +26,20 @@ class RootLyapunov:
         self, rows: Rows, matrix: Callable[[], Array], terms: Sequence[tuple[float, Matrix]]
     ) -> None:
         self._rows = rows
-        self._triangular: TriangularLyapunov | None = None
-        form: SchurForm | None = None
+        self._triangular: dict[np.dtype[Any], TriangularLyapunov] = {}
+        self._form: SchurForm | None = None
+        form = figures = None
         with logged("SchurFactor"), together(rows.comm):
             if rows.comm.rank == 0:
-                form = schur_form(matrix())
+                self._form = form = schur_form(matrix())
                 sizes = [(tau, _modal_norm(form, A)) for tau, A in terms]
                 shift = _shift(form.eigenvalues, sum(min(size, 1 / tau) for tau, size in sizes))
                 figures = form.eigenvalues, shift, sum(size for _, size in sizes)
                 if not terms:
                     _require_unpaired(form.eigenvalues)
-                self._triangular = TriangularLyapunov(form, shift)
-        self.eigenvalues, self.shift, self.coupling = rows.comm.bcast(figures if form else None)
-        self.V = replicate(rows.comm, form.V if form else None)
-        self.V_inverse = replicate(rows.comm, form.V_inverse if form else None)
+        self.eigenvalues, self.shift, self.coupling = rows.comm.bcast(figures)
+        self.V = DenseFactor(replicate(rows.comm, form.V if form else None))
+        self.V_inverse = DenseFactor(replicate(rows.comm, form.V_inverse if form else None))
 
     def solve(self, R: Array) -> Array:
         """Blocks in and out; R is symmetric."""
@@ -46,18 +47,21 @@ class RootLyapunov:
         self.solve_triangular(Y)
         return self.congruence(Y, self.V_inverse, self.V_inverse)
 
-    def congruence(self, X: Array, left: Array, right: Array) -> Array:
+    def congruence(self, X: Array, left: DenseFactor, right: DenseFactor) -> Array:
         """The block of leftᵀ Xᵀ right."""
         with logged("ChangeBasis"):
-            return product(self._rows.transpose(product(X, left)), right)
+            return right.times(self._rows.transpose(left.times(X)))
 
     def solve_triangular(self, Y: Array) -> None:
         """Overwrite the blocks of a symmetric right side with the solution, in the basis V."""
         with logged("RootSolve"):
             whole = self._rows.gather(Y)
             with together(self._rows.comm):
-                if self._triangular is not None and whole is not None:
-                    self._triangular.solve_in_place(whole)
+                if self._form is not None and whole is not None:
+                    if Y.dtype not in self._triangular:
+                        solver = TriangularLyapunov(self._form, self.shift, Y.dtype)
+                        self._triangular[Y.dtype] = solver
+                    self._triangular[Y.dtype].solve_in_place(whole)
             self._rows.scatter(whole, Y)
 
 

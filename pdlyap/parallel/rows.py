@@ -65,10 +65,10 @@ class Rows:
             outgoing = [np.concatenate([piece.reshape(-1) for piece in pieces]), sent]
         else:
             outgoing = [columns, (sent, [part.start * self.count for part in to.parts])]
-        incoming = np.empty(sum(taken))
+        incoming = np.empty(sum(taken), block.dtype)
         with logged("Exchange"):
             self.comm.Alltoallv(outgoing, [incoming, taken])
-        result = to.view(np.empty((*stack, self.size * to.count)), self.size)
+        result = to.view(np.empty((*stack, self.size * to.count), block.dtype), self.size)
         ends = pairwise(accumulate(taken, initial=0))
         for q, (part, (start, stop)) in enumerate(zip(self.parts, ends, strict=True)):
             target = result[..., part]
@@ -138,8 +138,11 @@ class Rows:
 
 def replicate(comm: Any, array: Array | None) -> Array:
     """Rank 0's matrix on every rank, without the copies and the size limit of pickling."""
+    is_flipped = comm.bcast(array is not None and not array.flags.c_contiguous)
+    if is_flipped:
+        return replicate(comm, None if array is None else np.ascontiguousarray(array.T)).T
     shape, dtype = comm.bcast(None if array is None else (array.shape, array.dtype))
-    array = np.empty(shape, dtype) if array is None else np.ascontiguousarray(array)
+    array = np.empty(shape, dtype) if array is None else array
     with _row_type(array) as row:
         comm.Bcast([array, shape[0], row])
     return array

@@ -9,6 +9,7 @@ from scipy.special import jv
 from pdlyap.dense.products import add_scaled
 from pdlyap.matrices import EPS, Array
 from pdlyap.parallel.context import logged
+from pdlyap.shooting.accuracy import Accuracy
 from pdlyap.shooting.ode import ShootingOde, split
 
 # A term this many times larger than the sum has cost too many digits.
@@ -27,9 +28,10 @@ class ChebyshevFlow:
         self.radius = 1.07 * (ode.radius if radius is None else radius)
         self.terms = 0
 
-    def advance(self, Z: Array, time: float, tolerance: float = EPS) -> None:
+    def advance(self, Z: Array, time: float, accuracy: Accuracy) -> None:
         """Move the block of [Z1 Z2] on by `time`, in place. Collective."""
         Z1, Z2 = split(Z)
+        tolerance = accuracy.tolerance
         if self.ode.rows.comm.allreduce(not np.array_equal(Z1, Z2)):
             parts = [((Z1 + Z2) / 2, 1), ((Z1 - Z2) / 2, -1)]
             Z.fill(0)
@@ -38,7 +40,7 @@ class ChebyshevFlow:
                 Z1 += even + odd
                 Z2 += sign * (even - odd)
         else:
-            even, odd = self._series(Z1, 1, time, tolerance)
+            even, odd = self._series(Z1.astype(accuracy.dtype, copy=False), 1, time, tolerance)
             np.add(even, odd, out=Z1)
             np.subtract(even, odd, out=Z2)
 
@@ -62,7 +64,7 @@ class ChebyshevFlow:
     ) -> list[Array] | None:
         norm, z = self.ode.rows.norm, radius * time
         previous, current = np.zeros_like(start, order="F"), start.copy("F")
-        sums = [jv(0, z) * current, previous.copy("F")]
+        sums = [float(jv(0, z)) * current, previous.copy("F")]
         total = largest = size = 0.0
         settled = 0
         for k in count(1):

@@ -7,10 +7,11 @@ import numpy as np
 
 from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError
-from pdlyap.matrices import EPS, Array
+from pdlyap.matrices import EPS, Array, relative
 from pdlyap.parallel.krylov import LONGEST_RESTART, MOST_ITERATIONS, Krylov, Step
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.shared import DenseIterate, require_indexable
+from pdlyap.shooting.accuracy import Accuracy
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 from pdlyap.shooting.check import paper_residual
 from pdlyap.shooting.operator import ShootingOperator
@@ -20,6 +21,7 @@ from pdlyap.shooting.solution import ShootingSolution
 
 _MOST_ROUNDS = 6
 _CHEAP_STATES = 40
+_SINGLE_REDUCTION = 3e-5  # the most that one solve in float32 is asked for
 _WORK_BLOCKS, _LEAST_RESTART = 20, 5
 
 
@@ -33,8 +35,8 @@ def shoot(plan: ShootingPlan, rtol: float) -> ShootingSolution:
 class _Shooting:
     """Corrects X by Krylov solves until it passes the check.
 
-    One solve does, unless the TS is inexact or the system stiff: each defect comes from the
-    series at working precision, so later rounds remove what the TS got wrong.
+    Each defect comes from the series at working precision, so a later solve removes what an
+    inexact TS, or float32, got wrong in an earlier one.
     """
 
     def __init__(self, plan: ShootingPlan, rtol: float, resources: ExitStack) -> None:
@@ -43,10 +45,12 @@ class _Shooting:
         self._rows, self._context = rows, context = equation.rows, equation.context
         restart = _restart(equation)
         self._flow = ChebyshevFlow(plan.ode)
-        propagator = Propagator(context, self._flow, equation.tau / 2, resources)
-        self._operator = operator = ShootingOperator(plan.ode, propagator, plan.c)
+        self._accuracy = accuracy = Accuracy()
+        propagator = Propagator(context, self._flow, equation.tau / 2, accuracy, resources)
+        self._operator = operator = ShootingOperator(plan.ode, propagator, plan.c, accuracy)
+        preconditioner = plan.preconditioner(accuracy)
         self._krylov = Krylov(
-            context, resources, operator, equation.W.size, restart, plan.preconditioner(), plan.side
+            context, resources, operator, equation.W.size, restart, preconditioner, plan.side
         )
         self._defect = DenseIterate(rows, equation.n, resources)
         self._correction = DenseIterate(rows, equation.n, resources)
@@ -59,12 +63,14 @@ class _Shooting:
         # Where iterations cost nothing, a margin guards the error of an ill-conditioned problem.
         target = (0.01 if equation.n <= _CHEAP_STATES else 0.8) * rtol
         best, least = None, math.inf
-        Utau, U0 = flow.from_middle(self._X, equation.tau / 2 if len(self._history) > 1 else 0)
+        self._update_defect()
+        if self._plan.starts_in_single:
+            self._approach_in_single(target)
         for _ in range(_MOST_ROUNDS):
-            remaining = self._set_defect(Utau, U0)
-            del Utau, U0
-            failure = self._correct(remaining, min(target, 0.1 * remaining) if best else target)
-            Utau, U0 = flow.from_middle(self._X, equation.tau / 2)
+            failure = None
+            if best or self._remaining > target:
+                failure = self._correct(min(target, 0.1 * self._remaining) if best else target)
+            Utau, U0 = self._ends
             residual = paper_residual(flow.ode, equation.tau, equation.W, U0, Utau, rtol)
             has_stalled = not residual.worst < 0.5 * least
             if best is None or residual.worst < least:
@@ -85,24 +91,41 @@ class _Shooting:
             self._history,
         )
 
-    def _set_defect(self, Utau: Array, U0: Array) -> float:
-        """Form −W − L_c(X), and return its relative norm."""
-        W, defect = self._plan.equation.W, self._defect
-        with defect.vec:  # tells PETSc that the entries change
-            self._operator.close(Utau, U0, defect.block)
-            np.subtract(-W, defect.block, out=defect.block)
-        return defect.mat.norm() / (self._rows.norm(W) or 1.0)
+    def _approach_in_single(self, target: float) -> None:
+        """Rounds in float32, of a few digits each, for as long as they deliver them."""
+        while self._remaining > target:
+            before, start = self._remaining, self._X
+            rounds = math.ceil(math.log(target / before) / math.log(_SINGLE_REDUCTION))
+            reduction = (0.8 * target / before) ** (1 / rounds)
+            failure = self._correct(reduction * before, np.float32)
+            if not self._remaining < before:
+                self._X = start
+                self._update_defect()
+            if failure or not self._remaining < max(target, math.sqrt(reduction) * before):
+                return
 
-    def _correct(self, remaining: float, target: float) -> str | None:
-        """One Krylov solve between two relative residuals. Returns why it failed, if it did."""
+    def _update_defect(self) -> None:
+        """Form −W − L_c(X) at working precision, and its relative norm."""
+        equation, defect = self._plan.equation, self._defect
+        time = equation.tau / 2 if self._rows.norm(self._X) else 0.0
+        self._ends = self._flow.from_middle(self._X, time)
+        with defect.vec:  # tells PETSc that the entries change
+            self._operator.close(*self._ends, defect.block)
+            np.subtract(-equation.W, defect.block, out=defect.block)
+        self._remaining = relative(defect.mat.norm(), self._rows.norm(equation.W))
+
+    def _correct(self, target: float, dtype: type = np.float64) -> str | None:
+        """One Krylov solve, down to a relative residual. Returns why it failed, if it did."""
         rows, context, history = self._rows, self._context, self._history
+        remaining = self._remaining
+        del self._ends  # two blocks that the Krylov basis can use
 
         def monitor(step: Step) -> None:
             history.append(remaining * step.reduction)
             context.progress("shooting", len(history) - 1, history[-1], self._rtol)
             context.checkpoint.offer("shooting", lambda: state(step))
             if step.may_relax:
-                self._operator.relax(step.reduction)
+                self._accuracy.relax(step.reduction, dtype)
 
         def state(step: Step) -> dict[str, Array] | None:
             whole = rows.gather(self._X + rows.view(step.iterate(), rows.size))
@@ -112,12 +135,13 @@ class _Shooting:
         if self._plan.side == "left":
             # The preconditioned norm says little of the true one, so gain a steady few digits.
             reduction = 1e-7
-        self._operator.aim(self._plan.ode_accuracy(reduction))
+        self._accuracy.aim(self._plan.ode_accuracy(reduction))
         most_iterations = min(MOST_ITERATIONS, 300 + 2 * rows.size**2)
         failure = self._krylov.solve(
             self._defect.vec, self._correction.vec, monitor, most_iterations, rtol=reduction
         )
         self._X = self._X + self._correction.block
+        self._update_defect()
         return failure
 
     def _cause(self, failure: str | None) -> str:

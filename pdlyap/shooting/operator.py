@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from pdlyap.matrices import EPS, Array
+from pdlyap.matrices import Array
 from pdlyap.parallel.context import logged
+from pdlyap.shooting.accuracy import Accuracy
 from pdlyap.shooting.ode import ShootingOde
 from pdlyap.shooting.propagator import Propagator
-
-_LOOSEST = 1e-3
 
 
 class ShootingOperator:
@@ -16,22 +15,15 @@ class ShootingOperator:
     Its symmetric part is the algebraic condition, and its skew part the symmetry of U(0).
     """
 
-    def __init__(self, ode: ShootingOde, propagator: Propagator, c: float) -> None:
-        self._ode, self._propagator, self._c = ode, propagator, c
-        self._epsilon = self._tolerance = EPS
-
-    def aim(self, epsilon: float) -> None:
-        """Set the ODE's tolerance for a solve."""
-        self._epsilon = self._tolerance = max(epsilon, EPS)
-
-    def relax(self, reduction: float) -> None:
-        """Inexact GMRES, for the next action only: a true residual is never computed loosely."""
-        self._tolerance = min(self._epsilon / max(reduction, EPS), _LOOSEST)
+    def __init__(
+        self, ode: ShootingOde, propagator: Propagator, c: float, accuracy: Accuracy
+    ) -> None:
+        self._ode, self._propagator, self._c, self._accuracy = ode, propagator, c, accuracy
 
     def apply(self, x: Array, y: Array) -> None:
         rows = self._ode.rows
-        Z1, Z2 = self._propagator.advance(rows.view(x, rows.size), self._tolerance)
-        self._tolerance = self._epsilon
+        Z1, Z2 = self._propagator.advance(rows.view(x, rows.size))
+        self._accuracy.tighten()
         self.close(Z1, Z2, rows.view(y, rows.size))
 
     def close(self, Z1: Array, Z2: Array, out: Array) -> None:

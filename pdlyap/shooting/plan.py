@@ -10,6 +10,7 @@ from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError, InputError
 from pdlyap.matrices import EPS, Matrix, to_dense
 from pdlyap.parallel.lyapunov import RootLyapunov
+from pdlyap.shooting.accuracy import Accuracy
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 from pdlyap.shooting.ode import ShootingOde
 from pdlyap.shooting.preconditioner import TSylvesterPreconditioner
@@ -18,6 +19,8 @@ _SHORT_DELAY = 4.0  # ρτ below which the preconditioner gains from seeing A1
 _MILD_STIFFNESS = 8.0
 _HOPELESS_STIFFNESS = 2 * math.log(1 / EPS)
 _MOST_TERMS = 1e5
+_LARGE = 300
+_STEERING_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_pc_side", "ts_type", "pc_type")
 
 
 def shooting_applies(equation: Equation) -> bool:
@@ -80,6 +83,13 @@ class ShootingPlan:
             raise InputError("-pdlyap_c must not be zero")
         return c
 
+    @property
+    def starts_in_single(self) -> bool:
+        """Whether to iterate in float32. Not where the user has taken the solver in hand."""
+        is_steered = any(map(self._options.has, _STEERING_OPTIONS))
+        suits = self.equation.n >= _LARGE and self.stiffness <= 4 and not is_steered
+        return self._options.flag("pdlyap_single_precision", suits)
+
     def ode_accuracy(self, target: float) -> float:
         """The ε of the paper's inexact GMRES, in which an action has the tolerance ε/‖r‖."""
         default = 0.1 * target / math.exp(min(self.stiffness, _MILD_STIFFNESS) / 2)
@@ -88,11 +98,13 @@ class ShootingPlan:
             raise InputError("-pdlyap_inexact_epsilon must lie between 0 and 1")
         return epsilon
 
-    def preconditioner(self) -> TSylvesterPreconditioner | None:
+    def preconditioner(self, accuracy: Accuracy) -> TSylvesterPreconditioner | None:
         if self._options.choice("pc_type", ("python", "none")) == "none":
             return None
         drift = self._flow_of(self.equation.A0)
-        return TSylvesterPreconditioner(*self._delay_free, drift, self.equation.tau, self.c)
+        return TSylvesterPreconditioner(
+            *self._delay_free, drift, self.equation.tau, self.c, accuracy
+        )
 
     @cached_property
     def _delay_free(self) -> tuple[Matrix, RootLyapunov]:

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from pdlyap.dense.products import RightFactor, add_scaled
+from pdlyap.dense.products import DenseFactor, RightFactor, add_scaled
 from pdlyap.matrices import Array, Matrix
 from pdlyap.parallel.context import logged
 from pdlyap.parallel.lyapunov import RootLyapunov
+from pdlyap.shooting.accuracy import Accuracy
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 
 _DECAY_A_STEP = 4.0
@@ -25,27 +26,33 @@ class TSylvesterPreconditioner:
     """
 
     def __init__(
-        self, A: Matrix, lyapunov: RootLyapunov, flow: ChebyshevFlow, tau: float, c: float
+        self,
+        A: Matrix,
+        lyapunov: RootLyapunov,
+        flow: ChebyshevFlow,
+        tau: float,
+        c: float,
+        accuracy: Accuracy,
     ) -> None:
         self._rows = rows = flow.ode.rows
         self._A, self._lyapunov, self._c = RightFactor(A), lyapunov, c
+        self._accuracy = accuracy
         # At the size of K A, rounding in the symmetric part does not swamp K.
         self._skew_scale = float(abs(lyapunov.eigenvalues - lyapunov.shift).max())
         with logged("Exponential"):
             # The series also sums the growing exponential, which would swamp a long decay.
             decay = tau / 2 * abs(lyapunov.eigenvalues.real).max()
             steps = max(1, math.ceil(decay / _DECAY_A_STEP))
-            advanced = rows.local(lyapunov.V_inverse)
+            advanced = rows.local(lyapunov.V_inverse.matrix)
             for _ in range(steps):
                 advanced = flow.from_middle(advanced, tau / 2 / steps)[0]
-            self._back_and_advance = rows.allgather(advanced)
+            self._back_and_advance = DenseFactor(rows.allgather(advanced))
 
     def apply(self, x: Array, y: Array) -> None:
         rows, lyapunov = self._rows, self._lyapunov
-        R = rows.view(x, rows.size)
-        K = R - rows.transpose(R)
+        M = rows.view(x.astype(self._accuracy.dtype), rows.size)
+        K = M - rows.transpose(M)
         K /= 4 * self._c
-        M = R.copy("F")
         self._A.add(K, M, 2.0)
         M += rows.transpose(M)
         add_scaled(M, 2 * self._skew_scale, K)

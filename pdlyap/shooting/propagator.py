@@ -9,6 +9,7 @@ from pdlyap.matrices import EPS, Array
 from pdlyap.parallel.context import Context, logged
 from pdlyap.parallel.runtime import PETSc
 from pdlyap.parallel.shared import DenseIterate, own
+from pdlyap.shooting.accuracy import Accuracy
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 from pdlyap.shooting.ode import split
 
@@ -25,11 +26,16 @@ class Propagator:
     """
 
     def __init__(
-        self, context: Context, flow: ChebyshevFlow, duration: float, resources: ExitStack
+        self,
+        context: Context,
+        flow: ChebyshevFlow,
+        duration: float,
+        accuracy: Accuracy,
+        resources: ExitStack,
     ) -> None:
         options, rows = context.options, flow.ode.rows
-        self._flow, self._duration = flow, duration
-        self._step = _ChebyshevStep(flow)
+        self._flow, self._duration, self._accuracy = flow, duration, accuracy
+        self._step = _ChebyshevStep(flow, accuracy)
         kind = options.choice("ts_type", ("python", "rk", "ssp", "euler"))
         self._state = DenseIterate(rows, 2 * rows.size, resources)
         self._ts = ts = own(resources, PETSc.TS().create(context.comm))
@@ -58,7 +64,7 @@ class Propagator:
             return self._step.describe()
         return f"TS {self._ts.getType()}, {self._ts.getStepNumber()} steps in the last action"
 
-    def advance(self, X: Array, tolerance: float) -> tuple[Array, Array]:
+    def advance(self, X: Array) -> tuple[Array, Array]:
         """Return the blocks of Z1 and Z2, which the next call overwrites."""
         ts, state = self._ts, self._state
         with state.vec:  # tells PETSc that the entries change
@@ -66,9 +72,8 @@ class Propagator:
             Z1[...] = Z2[...] = X
         if self._duration == 0:
             return Z1, Z2
-        self._step.tolerance = tolerance
         if self._tolerance_is_free and not self.is_polynomial:
-            tolerance = max(tolerance, 100 * EPS)
+            tolerance = max(self._accuracy.tolerance, 100 * EPS)
             typical_entry = state.vec.norm() / math.sqrt(state.vec.getSize()) or 1.0
             ts.setTolerances(rtol=tolerance, atol=tolerance * typical_entry)
         # Without a new step number, Dormand-Prince reuses the last stage of the previous solve.
@@ -96,15 +101,14 @@ class Propagator:
 class _ChebyshevStep:
     """The context of the python-type TS."""
 
-    def __init__(self, flow: ChebyshevFlow) -> None:
-        self._flow = flow
-        self.tolerance = EPS
+    def __init__(self, flow: ChebyshevFlow, accuracy: Accuracy) -> None:
+        self._flow, self._accuracy = flow, accuracy
 
     def step(self, ts: Any) -> None:
         rows, time = self._flow.ode.rows, ts.getTime()
         length = min(ts.getTimeStep(), ts.getMaxTime() - time)
         with ts.getSolution() as entries:
-            self._flow.advance(rows.view(entries, 2 * rows.size), length, self.tolerance)
+            self._flow.advance(rows.view(entries, 2 * rows.size), length, self._accuracy)
         is_last = math.isclose(time + length, ts.getMaxTime(), rel_tol=4 * EPS)
         ts.setTime(ts.getMaxTime() if is_last else time + length)
 

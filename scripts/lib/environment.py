@@ -112,6 +112,10 @@ def install(extras: list[str]) -> None:
     # The bindings work only with the NumPy that they were built for.
     numpy = f"numpy=={import_module('numpy').__version__}"
     steps = [[*wanted, numpy], ["--no-deps", "--editable", str(CHECKOUT)]]
+    # Debian builds SciPy's sparse kernels without vector instructions, at under half the speed.
+    scipy = importlib.util.find_spec("scipy")
+    if scipy and str(scipy.origin).startswith("/usr/lib/python3/dist-packages/"):
+        steps.insert(0, ["--upgrade", "--only-binary=scipy", "scipy", numpy])
     if not (VENV / "bin/ruff").exists():  # a ruff of the linked folders would not find its program
         steps[:0] = [["--ignore-installed", line] for line in wanted if name_of(line) == "ruff"]
     for arguments in steps:

@@ -52,11 +52,22 @@ def test_sparse_path_on_the_wave(tau):
     assert len(U.history) == U.iterations + 1
 
 
+@pytest.mark.parametrize("unit", [1, 1e-45])
+def test_single_precision_reaches_the_same_answer_or_gives_way(unit):
+    wave = examples.wave(5)
+    system = DelaySystem(unit * wave.A0, unit * wave.A1, 1 / unit, B=wave.B, C=wave.C)
+    U = shoot(system, pdlyap_single_precision=True)
+    assert known.h2_of(system, U) * unit**0.5 == pytest.approx(known.WAVE_H2[5, 1], rel=1e-8)
+    assert U.history != shoot(system).history
+
+
 def test_dense_path_agrees_with_the_sparse_one():
     wave = examples.wave(5)
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((50, 50)))[0]
     dense = DelaySystem(Q.T @ wave.A0 @ Q, Q.T @ wave.A1 @ Q, 1, B=Q.T @ wave.B, C=wave.C @ Q)
-    assert known.h2_of(dense, shoot(dense)) == pytest.approx(known.WAVE_H2[5, 1], rel=1e-7)
+    assert known.h2_of(dense, shoot(dense, pdlyap_single_precision=True)) == pytest.approx(
+        known.WAVE_H2[5, 1], rel=1e-7
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from pdlyap import examples, solve_t_sylvester
 from pdlyap.parallel.lyapunov import RootLyapunov
 from pdlyap.parallel.rows import Rows
 from pdlyap.parallel.runtime import MPI
+from pdlyap.shooting.accuracy import Accuracy
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 from pdlyap.shooting.check import paper_residual
 from pdlyap.shooting.ode import ShootingOde
@@ -26,7 +27,9 @@ def test_the_preconditioner_is_the_qz_solve_times_the_exponential(c, tau):
     ode = ode_of(A, 0 * A)
     lyapunov = RootLyapunov(ode.rows, lambda: A, [])
     result = np.empty(n * n)
-    TSylvesterPreconditioner(A, lyapunov, ChebyshevFlow(ode), tau, c).apply(R.ravel("F"), result)
+    TSylvesterPreconditioner(A, lyapunov, ChebyshevFlow(ode), tau, c, Accuracy()).apply(
+        R.ravel("F"), result
+    )
     Y = solve_t_sylvester(A.T + c * np.eye(n), A - c * np.eye(n), R)
     assert relative_error(result.reshape(n, n).T, Y @ linalg.expm(tau * A / 2)) < 1e-11
 
@@ -42,7 +45,7 @@ def test_the_series_matches_the_exponential_even_from_a_poor_radius(radius_facto
     expected = linalg.expm(generator) @ np.concatenate([Z1.ravel("F"), Z2.ravel()])
     flow, Z = ChebyshevFlow(ode_of(A0, A1)), np.asfortranarray(np.hstack([Z1, Z2]))
     flow.radius *= radius_factor
-    flow.advance(Z, 1.0)
+    flow.advance(Z, 1.0, Accuracy())
     assert relative_error(np.concatenate([Z[:, :n].ravel("F"), Z[:, n:].ravel()]), expected) < 1e-11
 
 
