@@ -163,6 +163,7 @@ class _Reader:
 
 def _convert(value: Any) -> Any:
     if sparse.issparse(value):
+        value = value.tocsc()  # SciPy 1.15 gives COO
         return compressed_matrix("csc", value.data, value.indices, value.indptr, value.shape)
     if value.dtype.kind == "U":
         return "\n".join(value.flat)
