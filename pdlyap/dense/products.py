@@ -49,7 +49,7 @@ class RightFactor:
 
     def add(self, X: Array, out: Array, scale: float = 1.0) -> None:
         """out += scale · X A, for a column-major `out`. X and `out` may be stacks of blocks."""
-        At = self._transposed if self.is_sparse else self._dense.like(X).T
+        At: Matrix = self._transposed if self.is_sparse else self._dense.like(X).T
         if not X.size:
             return
         if X.ndim == 3 and not self.is_sparse:

@@ -14,6 +14,8 @@ _TRIANGULAR_ROWS = 40
 # The solver's rounding error grows with the square of this.
 _BASIS_CONDITION = 30.0
 
+_ROUGH_SEPARATION = 1e-3
+
 
 @dataclass(frozen=True)
 class DiagonalBlock:
@@ -42,14 +44,19 @@ class SchurForm:
         return np.diag(self.T) + 1j * (np.append(rotation, 0) - np.append(0, rotation))
 
 
-def schur_form(A: Array) -> SchurForm:
+def schur_form(A: Array, rough: bool = False) -> SchurForm:
+    """A `rough` form is good to float32, where that is plenty beside the separation of A."""
     n = len(A)
     if np.array_equal(A, A.T):
         eigenvalues, Q = np.linalg.eigh(A)
         return SchurForm(Q, np.diag(eigenvalues), Q.T, [DiagonalBlock(slice(0, n), True)])
     balanced, _, _, scales, _ = linalg.lapack.dgebal(A, scale=1, permute=0)
-    T, Q = linalg.schur(balanced, overwrite_a=True)
-    form = SchurForm(scales[:, None] * Q, T, Q.T / scales, [])
+    size = 2.0 ** np.frexp(abs(balanced).max())[1]
+    balanced /= size
+    T, Q = linalg.schur(balanced.astype(np.float32) if rough else balanced, overwrite_a=True)
+    form = SchurForm(scales[:, None] * Q, size * T.astype(float), Q.T / scales, [])
+    if rough and separation(form.eigenvalues) < _ROUGH_SEPARATION * abs(form.T).max():
+        return schur_form(A)
     _divide(form, slice(0, n))
     return form
 

@@ -23,7 +23,11 @@ class RootLyapunov:
     """
 
     def __init__(
-        self, rows: Rows, matrix: Callable[[], Array], terms: Sequence[tuple[float, Matrix]]
+        self,
+        rows: Rows,
+        matrix: Callable[[], Array],
+        terms: Sequence[tuple[float, Matrix]],
+        rough: bool = False,
     ) -> None:
         self._rows = rows
         self._triangular: dict[np.dtype[Any], TriangularLyapunov] = {}
@@ -31,7 +35,7 @@ class RootLyapunov:
         form = figures = None
         with logged("SchurFactor"), together(rows.comm):
             if rows.comm.rank == 0:
-                self._form = form = schur_form(matrix())
+                self._form = form = schur_form(matrix(), rough)
                 sizes = [(tau, _modal_norm(form, A)) for tau, A in terms]
                 shift = _shift(form.eigenvalues, sum(min(size, 1 / tau) for tau, size in sizes))
                 figures = form.eigenvalues, shift, sum(size for _, size in sizes)

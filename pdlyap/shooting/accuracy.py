@@ -8,24 +8,20 @@ _LOOSEST = 1e-3
 
 
 class Accuracy:
-    """The ODE's tolerance, and the precision of the series and the preconditioner.
-
-    A relaxation lasts for one action, so that a true residual or a solution is never formed loosely.
-    """
+    """The ODE's tolerance, and the precision of the series and the preconditioner."""
 
     def __init__(self) -> None:
-        self.aim(EPS)
+        self.aim(EPS, np.float64)
 
-    def aim(self, epsilon: float) -> None:
-        """Set the tolerance of a solve."""
-        self._epsilon = max(epsilon, EPS)
-        self.tighten()
+    def aim(self, epsilon: float, dtype: type) -> None:
+        """Set both for a solve."""
+        self.tolerance = self._epsilon = max(epsilon, EPS)
+        self.dtype = dtype
 
-    def tighten(self) -> None:
-        self.tolerance = self._epsilon
-        self.dtype: type = np.float64
-
-    def relax(self, reduction: float, dtype: type) -> None:
+    def relax(self, reduction: float) -> None:
         """Inexact GMRES: the tolerance grows as the residual falls."""
         self.tolerance = min(self._epsilon / max(reduction, EPS), _LOOSEST)
-        self.dtype = dtype
+
+    def tighten(self) -> None:
+        """End a relaxation. Each lasts one action, so no true residual is formed loosely."""
+        self.tolerance = self._epsilon

@@ -58,7 +58,7 @@ def _taylor_flow(ode: ShootingOde, Z: Array, time: float, rtol: float) -> None:
     # A step of ρh loses exp(ρh) to cancellation; spend only digits that rtol does not need.
     reach = float(np.clip(math.log(1e-4 * rtol / EPS), 1, 9))
     steps = max(1, math.ceil(ode.radius * abs(time) / reach))
-    tolerance = max(EPS, 1e-4 * rtol / math.exp(min(reach, ode.radius * abs(time))))
+    tolerance = max(EPS, 1e-5 * rtol)
     term, following = np.empty_like(Z), np.empty_like(Z)
     for _ in range(steps):
         term[...] = Z

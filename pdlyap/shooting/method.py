@@ -61,7 +61,7 @@ class _Shooting:
     def solve(self) -> ShootingSolution:
         equation, flow, rtol = self._plan.equation, self._flow, self._rtol
         # Where iterations cost nothing, a margin guards the error of an ill-conditioned problem.
-        target = (0.01 if equation.n <= _CHEAP_STATES else 0.8) * rtol
+        target = (0.01 if equation.n <= _CHEAP_STATES else 1.0) * rtol
         best, least = None, math.inf
         self._update_defect()
         if self._plan.starts_in_single:
@@ -69,7 +69,7 @@ class _Shooting:
         for _ in range(_MOST_ROUNDS):
             failure = None
             if best or self._remaining > target:
-                failure = self._correct(min(target, 0.1 * self._remaining) if best else target)
+                failure = self._correct(min(0.8 * target, 0.1 * self._remaining))
             Utau, U0 = self._ends
             residual = paper_residual(flow.ode, equation.tau, equation.W, U0, Utau, rtol)
             has_stalled = not residual.worst < 0.5 * least
@@ -96,7 +96,7 @@ class _Shooting:
         while self._remaining > target:
             before, start = self._remaining, self._X
             rounds = math.ceil(math.log(target / before) / math.log(_SINGLE_REDUCTION))
-            reduction = (0.8 * target / before) ** (1 / rounds)
+            reduction = (0.6 * target / before) ** (1 / rounds)
             failure = self._correct(reduction * before, np.float32)
             if not self._remaining < before:
                 self._X = start
@@ -125,7 +125,7 @@ class _Shooting:
             context.progress("shooting", len(history) - 1, history[-1], self._rtol)
             context.checkpoint.offer("shooting", lambda: state(step))
             if step.may_relax:
-                self._accuracy.relax(step.reduction, dtype)
+                self._accuracy.relax(step.reduction)
 
         def state(step: Step) -> dict[str, Array] | None:
             whole = rows.gather(self._X + rows.view(step.iterate(), rows.size))
@@ -135,7 +135,7 @@ class _Shooting:
         if self._plan.side == "left":
             # The preconditioned norm says little of the true one, so gain a steady few digits.
             reduction = 1e-7
-        self._accuracy.aim(self._plan.ode_accuracy(reduction))
+        self._accuracy.aim(self._plan.ode_accuracy(reduction), dtype)
         most_iterations = min(MOST_ITERATIONS, 300 + 2 * rows.size**2)
         failure = self._krylov.solve(
             self._defect.vec, self._correction.vec, monitor, most_iterations, rtol=reduction

@@ -46,6 +46,9 @@ class TSylvesterPreconditioner:
             advanced = rows.local(lyapunov.V_inverse.matrix)
             for _ in range(steps):
                 advanced = flow.from_middle(advanced, tau / 2 / steps)[0]
+            if A is not flow.ode.A0:
+                # To first order in what A adds to the A0 of the flow.
+                advanced += tau / 2 * (self._A.times(advanced) - flow.ode.drift.times(advanced))
             self._back_and_advance = DenseFactor(rows.allgather(advanced))
 
     def apply(self, x: Array, y: Array) -> None:

@@ -7,6 +7,7 @@ node may forbid. They need only the standard library.
     check     in .venv: load all of that
 """
 
+import compileall
 import importlib.metadata
 import importlib.util
 import os
@@ -121,6 +122,7 @@ def install(extras: list[str]) -> None:
     for arguments in steps:
         if subprocess.run([*pip, *arguments], stdout=sys.stderr).returncode:
             sys.exit(1)
+    compileall.compile_dir(CHECKOUT / "pdlyap", quiet=1)  # or every rank of every job does it
 
 
 def check(extras: list[str]) -> int:
