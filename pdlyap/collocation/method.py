@@ -16,6 +16,7 @@ from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError
 from pdlyap.matrices import EPS, Array, relative
 from pdlyap.parallel.krylov import LONGEST_RESTART, MOST_ITERATIONS, Krylov, Step
+from pdlyap.parallel.limits import release_freed_memory
 from pdlyap.parallel.memory import available_memory, require_memory
 from pdlyap.parallel.shared import as_vec, require_indexable
 
@@ -128,10 +129,11 @@ class Collocation:
     def _iterate(self, operator: CollocationOperator, x: Array, tolerance: float) -> str | None:
         """Drive x to the fixed point, well within `tolerance`. Returns why not, if it fails."""
         context, rows = self._context, self._equation.rows
+        release_freed_memory()
         b = np.zeros(operator.length)
         operator.parts(b)[0][...] = self._undelayed
         size, scale = rows.norm(x), self._scale(x)
-        target = max(0.1 * tolerance * scale, 10 * EPS * size)
+        target = max(0.2 * tolerance * scale, 10 * EPS * size)
 
         def monitor(step: Step) -> None:
             self._history.append(step.residual / scale)
@@ -170,6 +172,7 @@ class Collocation:
     def _finish(self, operator: CollocationOperator, x: Array) -> tuple[CollocationSolution, float]:
         """Replace x by Φ(x), and return that solution and the relative size of the step."""
         rows = self._equation.rows
+        release_freed_memory()
         step = np.empty_like(x)
         behind = np.empty((len(operator.mesh.nodes), rows.count * self._feedback.rank))
         operator.apply(x, step, behind)

@@ -67,8 +67,11 @@ class CollocationOperator:
             X = flat(rows.transpose(self._feedback.narrow(symmetric), to=narrow_rows))[None]
             arrive(0, slice(0, 1), narrow_rows.view(X, n))
             for element, length in enumerate(self.mesh.lengths):
-                forcing = self._forcing.at(element, history, narrow_rows.count, n)
-                X = self._stepper.step(X[-1], forcing, length)
+                start = X[-1].copy()
+                del X  # its stages are a good part of a vector
+                X = self._stepper.step(
+                    start, self._forcing.at(element, history, narrow_rows.count, n), length
+                )
                 arrive(element + 1, self.mesh.stage_nodes(element), narrow_rows.view(X, n))
         half_defect += rows.transpose(half_defect)
         np.subtract(U0, symmetric, out=U0_out)

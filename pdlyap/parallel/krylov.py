@@ -119,7 +119,10 @@ class Krylov:
         if PETSc.Sys.getVersion() >= (3, 26):
             modified = {"ksp_orthogonalization": "mgs"}
         is_chosen = any(map(self._options.has, _ORTHOGONALISATION_OPTIONS))
-        with self._options.defaults({} if is_chosen else modified):
+        defaults = {} if is_chosen else modified
+        if 2 < self._restart < 10:
+            defaults["ksp_gmres_preallocate"] = None  # on demand, PETSc takes one vector too many
+        with self._options.defaults(defaults):
             self._options.configure(self._ksp)
         is_side_chosen = self._options.has("ksp_pc_side") or self._options.has("ksp_norm_type")
         if self._ksp.getType() in _TAKE_EITHER_SIDE and not is_side_chosen:

@@ -1,8 +1,10 @@
 """The limits that the operating system sets on this process's memory."""
 
+import ctypes
 import os
 import resource
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -107,3 +109,9 @@ def _read(path: Path) -> str:
         return path.read_text(errors="replace")
     except OSError:
         return ""
+
+
+def release_freed_memory() -> None:
+    """Some MPI libraries stop glibc from returning memory, so holes in the heap stay resident."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)

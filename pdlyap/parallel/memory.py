@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 from pdlyap.errors import InputError, TooLargeError
 from pdlyap.parallel.context import Context
-from pdlyap.parallel.limits import Limit, process_limits, resident_bytes, shared_limits
+from pdlyap.parallel.limits import (
+    Limit,
+    process_limits,
+    release_freed_memory,
+    resident_bytes,
+    shared_limits,
+)
 from pdlyap.parallel.runtime import MPI
 
 _OPTION = "pdlyap_memory_per_rank"
@@ -70,6 +76,7 @@ def in_units(size: float) -> str:
 
 def _pools(context: Context) -> list[_Pool]:
     """Every limit on any rank, with the ranks that share it. The same on every rank."""
+    release_freed_memory()
     stated = stated_limit(context)
     if stated is None:
         limits = shared_limits()

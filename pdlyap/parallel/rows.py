@@ -68,6 +68,7 @@ class Rows:
         incoming = np.empty(sum(taken), block.dtype)
         with logged("Exchange"):
             self.comm.Alltoallv(outgoing, [incoming, taken])
+        del outgoing
         result = to.view(np.empty((*stack, self.size * to.count), block.dtype), self.size)
         ends = pairwise(accumulate(taken, initial=0))
         for q, (part, (start, stop)) in enumerate(zip(self.parts, ends, strict=True)):
