@@ -9,16 +9,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from pdlyap.analysis.gramians import h2_from_gramian
 from pdlyap.analysis.quadrature import Quadrature, RoundingError
 from pdlyap.analysis.roots import require_stable
+from pdlyap.analysis.trace import h2_from_gramian
 from pdlyap.errors import ConvergenceError, InputError, PdlyapError, TooLargeError
 from pdlyap.lowrank.method import suits
 from pdlyap.matrices import as_tolerance
 from pdlyap.parallel.context import Context, open_context, together
+from pdlyap.solver import METHODS
 from pdlyap.system import DelaySystem, inputs_and_outputs, merged_terms, system_fingerprint
 
-H2_METHODS = ("auto", "shooting", "collocation", "lowrank", "quadrature")
+H2_METHODS = (*METHODS, "quadrature")
 
 # Above this size a few dozen sparse solves beat a thousand, despite the projected equation.
 _LARGE = 2000

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import linalg
 
 from pdlyap.analysis.spectrum import certificates
 from pdlyap.analysis.spectrum.characteristic import Characteristic
+from pdlyap.analysis.spectrum.modes import Modes
 from pdlyap.dense.factor import factorize
-from pdlyap.matrices import Array, norm_bound, to_dense
+from pdlyap.matrices import Array, norm_bound
 
 # A bound of up to this many radians in the system's own time is not worth a factorisation.
 _CHEAP_TURNS = 100
@@ -192,41 +192,8 @@ class Bounds:
         return certificates.has_definite_mass(self._M)
 
     @cached_property
-    def _modes(self) -> "_Modes":
-        return _Modes(self._M)
-
-
-class _Modes:
-    """M in the eigenvectors of (A0, E), or in its Schur vectors where those are nearly parallel."""
-
-    def __init__(self, M: Characteristic) -> None:
-        A, E = to_dense(M.A0), to_dense(M.E)
-        balanced, scales = linalg.matrix_balance(np.linalg.solve(E, A), permute=False)
-        basis = linalg.eig(balanced)[1]
-        if not np.linalg.cond(basis, 1) < 1e8:
-            basis = linalg.schur(balanced, output="complex")[1]
-        basis = scales @ basis
-        to_modes = factorize(E @ basis)
-        free, reads = to_modes.solve(A @ basis), M.reads @ basis
-        self._poles = free.diagonal()
-        self._coupling = abs(free - np.diag(self._poles))
-        self._delayed = [abs(to_modes.solve(to_dense(L)) @ reads) for L in M.feeds]
-        self._weights = M.weights
-
-    def excludes(self, level: float, low: float, high: float = np.inf) -> bool:
-        """Whether M(s) is an H-matrix, and so regular, for Re s ≥ level and low ≤ Im s ≤ high."""
-        heights = self._poles.imag
-        across = np.maximum(level - self._poles.real, 0)
-        distances = np.hypot(across, heights - heights.clip(low, high))
-        if not distances.all():
-            return False
-        terms = zip(self._weights(level), self._delayed, strict=True)
-        coupling = sum((weight * A for weight, A in terms), self._coupling) / distances[:, None]
-        try:
-            v = np.linalg.solve(np.eye(len(distances)) - coupling, np.ones(len(distances)))
-        except np.linalg.LinAlgError:
-            return False
-        return bool((v > 0).all() and (coupling @ v < v).all())
+    def _modes(self) -> Modes:
+        return Modes(self._M)
 
 
 def _least(holds: Callable[[float], bool], low: float, high: float, ratio: float = 1.1) -> float:

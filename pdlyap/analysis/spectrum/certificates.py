@@ -48,10 +48,10 @@ def half_plane_is_free(M: Characteristic, point: complex, normal: complex, delay
     turned = M.A0 * np.conj(normal)
     safety = _MARGIN * (M.sizes.A0 @ np.ones(M.n) + delays)
     hermitian = (point / normal).real * M.E - (turned + turned.conj().T) / 2
-    return _is_definite(hermitian - diagonal_matrix(delays + safety))
+    return _is_definite(hermitian - _diagonal_matrix(delays + safety))
 
 
-def diagonal_matrix(entries: Array) -> Matrix:
+def _diagonal_matrix(entries: Array) -> Matrix:
     return sparse.csr_array(sparse.diags(entries))
 
 
@@ -62,7 +62,7 @@ def _is_dominated(M: Characteristic) -> bool:
     """
     sizes, decay, weights = M.sizes, -2 * M.A0.diagonal(), np.ones(len(M.taus))
     try:
-        factors = factorize(diagonal_matrix(decay) - sizes.A0)
+        factors = factorize(_diagonal_matrix(decay) - sizes.A0)
     except np.linalg.LinAlgError:
         return False
     source = factors.solve(np.ones(M.n))
