@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pdlyap.errors import ConvergenceError, InputError, SingularError
+from pdlyap.errors import ConvergenceError, SingularError
 from pdlyap.lowrank.basis import Basis
 from pdlyap.lowrank.core import solve_core, zero_core
 from pdlyap.lowrank.growth import require_slow_growth
@@ -42,9 +42,7 @@ def suits(system: DelaySystem) -> bool:
 
 
 def solve_lowrank(context: Context, system: DelaySystem, rtol: float) -> LowRankSolution:
-    """Solve for W = CᵀC. Collective."""
-    if system.C is None:
-        raise InputError("the low-rank method solves for W = CᵀC, and the system has no C")
+    """Solve for W = CᵀC, given a system that has a C. Collective."""
     search = _Search(context, system, rtol)
     try:
         solution = search.run()

@@ -46,7 +46,7 @@ class Survey:
 
     def error(self, chosen: list[int], errors: Array) -> float:
         """The relative error of U, scaled from the measured `errors` of z at `chosen` points."""
-        expected = self.doubts / (self._widths * self.gain)
+        expected = self.gain * (self.residual + self.noise)
         nearest = abs(np.log(np.divide.outer(self.omega, self.omega[chosen]))).argmin(axis=1)
         everywhere = expected * (errors / expected[chosen])[nearest]
         return float(2 * self._widths @ (self.gain * everywhere) / self._U_size)
