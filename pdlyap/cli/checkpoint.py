@@ -15,7 +15,7 @@ import numpy as np
 
 from pdlyap.cli import signals
 from pdlyap.errors import ConvergenceError, InputError, PdlyapError, PdlyapWarning
-from pdlyap.files.archive import atomic_write
+from pdlyap.files.atomic import atomic_write
 from pdlyap.matrices import Array, Matrix
 from pdlyap.parallel.context import Checkpoint, Context
 from pdlyap.parallel.rows import replicate

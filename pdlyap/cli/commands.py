@@ -4,8 +4,6 @@ import time
 from argparse import Namespace
 from dataclasses import replace
 
-import numpy as np
-
 from pdlyap.cli.info import describe_installation
 from pdlyap.cli.inputs import check_outputs, load_problem
 from pdlyap.cli.report import Report, counted
@@ -106,7 +104,7 @@ def _roots(context: Context, arguments: Namespace, report: Report) -> None:
     count = as_count(arguments.count, "--count")
     system = _load_system(context, arguments, report)
     spectrum = find_roots(context, system, count)
-    roots = np.asarray(spectrum.roots, dtype=complex)
+    roots = spectrum.roots
     lines = [
         f"{root.real:>17.10g} {'-' if root.imag < 0 else '+'} {f'{abs(root.imag):.10g}i':<16}"
         f"  residual {residual:.1e}"

@@ -40,7 +40,7 @@ def load_problem(context: Context, arguments: Namespace) -> tuple[DelaySystem, M
             parts = {**own, "A1": [example.A1], **parts}
         from pdlyap.files.systems import build_system
 
-        return build_system(parts), parts.get("W")
+        return build_system(parts, _system_files(arguments)), parts.get("W")
 
 
 def check_outputs(arguments: Namespace) -> None:
@@ -49,7 +49,8 @@ def check_outputs(arguments: Namespace) -> None:
     outputs = {flag: path for flag, path in paths.items() if path}
     if not outputs:
         return
-    from pdlyap.files.archive import check_writable
+    from pdlyap.files.archive import check_archive_path
+    from pdlyap.files.atomic import check_writable
 
     for (flag, path), source in product(outputs.items(), _input_files(arguments)):
         if _is_same_file(path, source):
@@ -58,9 +59,9 @@ def check_outputs(arguments: Namespace) -> None:
         if _is_same_file(outputs[first], outputs[second]):
             raise InputError(f"{first} and {second} name the same file, {outputs[first]}")
     if arguments.output:
-        check_writable(arguments.output)
+        check_archive_path(arguments.output)
     if arguments.checkpoint:
-        check_writable(arguments.checkpoint, None)
+        check_writable(arguments.checkpoint)
     if arguments.plot:
         from pdlyap.cli.plots import check_plot
 
@@ -87,16 +88,22 @@ def _read_parts(arguments: Namespace) -> dict[str, Any]:
 
     given = vars(arguments)
     parts = read_system_parts(arguments.file) if given.get("file") else {}
-    parts |= {name: read_matrix(given[name], name) for name in _SINGLE_MATRICES if given.get(name)}
+    paths = {name: given[name] for name in _SINGLE_MATRICES if given.get(name)}
+    parts |= {name: read_matrix(path, name, has_mass="E" in paths) for name, path in paths.items()}
     if given.get("A1"):
         parts["A1"] = [read_matrix(path, f"A{k}") for k, path in enumerate(arguments.A1, start=1)]
     return parts
 
 
-def _input_files(arguments: Namespace) -> list[str]:
+def _system_files(arguments: Namespace) -> list[str]:
     given = vars(arguments)
-    paths = [given.get(name) for name in ("file", *_SINGLE_MATRICES)] + (given.get("A1") or [])
-    return [path for path in paths if path]
+    paths = [*map(given.get, ("file", "A0")), *(given.get("A1") or []), *map(given.get, "BCE")]
+    return list(dict.fromkeys(filter(None, paths)))
+
+
+def _input_files(arguments: Namespace) -> list[str]:
+    weight = vars(arguments).get("W")
+    return _system_files(arguments) + ([weight] if weight else [])
 
 
 def _is_same_file(first: str, second: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pdlyap.errors import InputError
-from pdlyap.files.archive import atomic_write, check_writable
+from pdlyap.files.atomic import atomic_write, check_writable, checked_suffix
 from pdlyap.matrices import EPS, Array, to_dense
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.tasks import spread
@@ -20,7 +20,8 @@ _LARGE = 300
 
 
 def check_plot(path: str) -> None:
-    check_writable(path, _SUFFIXES)
+    checked_suffix(path, _SUFFIXES)
+    check_writable(path)
     try:
         import matplotlib.figure  # noqa: F401
     except ImportError as error:
@@ -32,7 +33,7 @@ def check_plot(path: str) -> None:
 def plot_solution(context: Context, path: str, system: DelaySystem, solution: Solution) -> None:
     """The residual of each iteration, and a few entries of U(t). Collective."""
     probes, title, names = _probes(system, solution)
-    count = 1 if solution.tau == 0 else 100 if system.n <= _LARGE else 24
+    count = 1 if solution.tau == 0 else 101 if system.n <= _LARGE else 25
     # Chebyshev points crowd at the ends, where a stiff U has its layers.
     times = solution.tau * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
     values = np.array([probes.T @ solution.apply(t, probes) for t in times])

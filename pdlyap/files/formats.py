@@ -8,7 +8,8 @@ from typing import IO, Any
 
 from pdlyap.errors import InputError
 from pdlyap.files import petsc_binary
-from pdlyap.files.checks import FilePath, Variables, as_path, physical_memory
+from pdlyap.files.checks import FilePath, Variables, as_path
+from pdlyap.files.claims import physical_memory
 from pdlyap.files.hdf5 import open_hdf5
 from pdlyap.files.matlab import open_mat
 from pdlyap.files.numpy_files import open_npz

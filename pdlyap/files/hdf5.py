@@ -10,14 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pdlyap.errors import InputError
-from pdlyap.files.checks import (
-    BEST_COMPRESSION,
-    Unusable,
-    Variables,
-    check_claim,
-    compressed_matrix,
-    size_of,
-)
+from pdlyap.files.checks import Unusable, Variables
+from pdlyap.files.claims import BEST_COMPRESSION, check_claim, compressed_matrix, size_of
 from pdlyap.matrices import Array
 
 _CSR_PARTS = ("data", "indices", "indptr")

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from pdlyap.errors import InputError
-from pdlyap.files.checks import LineError, check_sparse_shape
+from pdlyap.files.checks import LineError
+from pdlyap.files.claims import check_sparse_shape
 from pdlyap.files.text import Line, is_plain, parse_row
 from pdlyap.matrices import Array, Matrix
 

@@ -5,6 +5,7 @@ that holds an object such as a string or a table. So the tags are checked here, 
 one sound variable at a time.
 """
 
+import inspect
 import io
 import math
 import struct
@@ -20,10 +21,9 @@ import scipy.io
 from scipy import sparse
 
 from pdlyap.errors import InputError
-from pdlyap.files.checks import (
+from pdlyap.files.checks import Unusable, Variables
+from pdlyap.files.claims import (
     BEST_COMPRESSION,
-    Unusable,
-    Variables,
     check_claim,
     check_sparse_shape,
     compressed_matrix,
@@ -38,6 +38,11 @@ _NUMBER_TYPES, _TEXT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}, {16, 17, 18}
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _CHAR, _SPARSE, _NUMBER_CLASSES, _OPAQUE = 1, 2, 4, 5, range(6, 16), 17
 _UINT8, _COMPLEX = 9, 0x800
+
+# SciPy 1.15 otherwise converts a sparse matrix to COO, trusting indices that nothing has checked.
+_AS_STORED = (
+    {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters else {}
+)
 
 
 @contextmanager
@@ -102,7 +107,7 @@ class _Reader:
         tag = struct.pack(f"{self._order}II", _MATRIX, len(body))
         alone = io.BytesIO(b"".join([self._header, tag, body]))
         del body
-        return _convert(scipy.io.loadmat(alone)[name])
+        return _convert(scipy.io.loadmat(alone, **_AS_STORED)[name])
 
     def _inflate(self, name: str, packed: bytes) -> bytes:
         stream = zlib.decompressobj()
@@ -163,7 +168,6 @@ class _Reader:
 
 def _convert(value: Any) -> Any:
     if sparse.issparse(value):
-        value = value.tocsc()  # SciPy 1.15 gives COO
         return compressed_matrix("csc", value.data, value.indices, value.indptr, value.shape)
     if value.dtype.kind == "U":
         return "\n".join(value.flat)

@@ -4,7 +4,8 @@ import warnings
 from typing import IO, Any
 
 from pdlyap.errors import InputError, PdlyapWarning
-from pdlyap.files.checks import FilePath, reading, size_of
+from pdlyap.files.checks import FilePath, reading
+from pdlyap.files.claims import size_of
 from pdlyap.files.delimited import read_delimited
 from pdlyap.files.formats import ARCHIVE_FORMATS, open_file, variables_in
 from pdlyap.files.market import find_banner, read_market
@@ -17,24 +18,25 @@ from pdlyap.files.values import as_one_matrix
 from pdlyap.matrices import Matrix
 
 
-def read_matrix(path: FilePath, name: str) -> Matrix:
+def read_matrix(path: FilePath, name: str, has_mass: bool = False) -> Matrix:
     """Read a float64 matrix, sparse if the file is.
 
     `name` is its part in the system: "A0", "A1", "A2", …, "B", "C", "E" or "W". It picks the
-    variable from a file that has several, and says which way a vector lies.
+    variable from a file that has several, and says which way a vector lies. `has_mass` says that
+    the system gets an E, so that one beside A0 needs no warning.
     """
     with reading(path), open_file(path) as (kind, file):
-        matrix = as_one_matrix(_read(kind, file, name, str(path)), name, name)
+        matrix = as_one_matrix(_read(kind, file, name, str(path), has_mass), name, name)
         if matrix is None:
             raise InputError(f"{name} is empty")
         return matrix
 
 
-def _read(kind: str, file: IO[bytes], name: str, source: str) -> Any:
+def _read(kind: str, file: IO[bytes], name: str, source: str, has_mass: bool) -> Any:
     if kind in ARCHIVE_FORMATS:
         with variables_in(kind, file) as variables:
             check_system_version(variables)
-            return SystemVariables(variables, source).pick(name)
+            return SystemVariables(variables, source).pick(name, has_mass)
     if kind == "npy":
         return read_npy(file, size_of(file))
     if kind == "petsc":

@@ -47,8 +47,11 @@ class SystemVariables:
         self._warn_of_feedthrough(found["B"], found["C"])
         return {part: value for part, value in found.items() if value is not None}
 
-    def pick(self, part: str) -> Any:
-        """The value of the variable named for `part`, or else of the only one."""
+    def pick(self, part: str, has_mass: bool) -> Any:
+        """The value of the variable named for `part`, or else of the only one.
+
+        Warns of an E that is left beside A0, unless the caller `has_mass` already.
+        """
         if len(self._variables) == 1:
             return self._value(*self._variables)
         if part == "A0" or part not in self._variables:
@@ -59,7 +62,7 @@ class SystemVariables:
             if len(usable) != 1:
                 raise InputError(f"there is no {part}; {self._inventory()}")
             return self._value(usable[0])
-        if part == "A0" and self._matrix("E") is not None:
+        if part == "A0" and not has_mass and self._matrix("E") is not None:
             self._warn("this file has an E beside A0, and it counts only if named too, as by --E")
         return self._value(name)
 

@@ -12,10 +12,9 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from pdlyap.errors import InputError
-from pdlyap.files.checks import (
+from pdlyap.files.checks import Unusable, Variables
+from pdlyap.files.claims import (
     BEST_COMPRESSION,
-    Unusable,
-    Variables,
     check_claim,
     check_sparse_shape,
     compressed_matrix,

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from pdlyap.errors import InputError
-from pdlyap.files.checks import check_claim, compressed_matrix
+from pdlyap.files.claims import check_claim, compressed_matrix
 from pdlyap.matrices import Array, Matrix
 
 _MAT, _VEC, _DENSE = 1211216, 1211214, -1

@@ -1,7 +1,7 @@
 """A whole system in one .mat, .npz or .h5 file."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,7 @@ def load_system(path: FilePath, tau: Any = None) -> DelaySystem:
     parts = read_system_parts(path)
     if tau is not None:
         parts["tau"] = tau
-    try:
-        system = build_system(parts)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    system = build_system(parts, [path])
     if "W" in parts:
         message = f"{path} holds a W, which is not part of the system: pass it to solve yourself"
         warnings.warn(message, PdlyapWarning, stacklevel=2)
@@ -52,8 +49,34 @@ def read_system_parts(path: FilePath) -> dict[str, Any]:
         return SystemVariables(variables, str(path)).parts()
 
 
-def build_system(parts: Mapping[str, Any]) -> DelaySystem:
-    """The system of `parts`, as `read_system_parts` names them. W is not part of it."""
+def build_system(parts: Mapping[str, Any], sources: Sequence[FilePath] = ()) -> DelaySystem:
+    """The system of `parts`, as `read_system_parts` names them. W is not part of it.
+
+    An error starts with the `sources`, the files that the parts came from.
+    """
+    try:
+        return _assemble(parts)
+    except InputError as error:
+        if not sources:
+            raise
+        raise InputError(f"{', '.join(map(str, sources))}: {error}") from None
+
+
+def check_system_version(variables: Variables) -> None:
+    if "format_version" not in variables:
+        return
+    if {"method", "residual"} <= variables.keys():
+        raise InputError("this is a solution, not a system; load_solution reads it")
+    version = variables["format_version"]()
+    is_number = isinstance(version, np.ndarray) and version.dtype.kind in "iuf"
+    if is_number and version.size == 1 and version.item() > FORMAT_VERSION:
+        raise InputError(
+            f"the file has format version {version.item():g}, and this pdlyap reads up to "
+            f"{FORMAT_VERSION}; upgrade pdlyap"
+        )
+
+
+def _assemble(parts: Mapping[str, Any]) -> DelaySystem:
     A0, A1, tau, B, C, E = map(parts.get, ("A0", "A1", "tau", "B", "C", "E"))
     if A0 is None:
         raise InputError("the system has no A0 (or A)")
@@ -69,17 +92,3 @@ def build_system(parts: Mapping[str, Any]) -> DelaySystem:
     if C is not None and np.shape(C) == (n, 1):
         C = C.T
     return DelaySystem(A0, *((A1, tau) if has_terms else (None, None)), B, C, E)
-
-
-def check_system_version(variables: Variables) -> None:
-    if "format_version" not in variables:
-        return
-    if {"method", "residual"} <= variables.keys():
-        raise InputError("this is a solution, not a system; load_solution reads it")
-    version = variables["format_version"]()
-    is_number = isinstance(version, np.ndarray) and version.dtype.kind in "iuf"
-    if is_number and version.size == 1 and version.item() > FORMAT_VERSION:
-        raise InputError(
-            f"the file has format version {version.item():g}, and this pdlyap reads up to "
-            f"{FORMAT_VERSION}; upgrade pdlyap"
-        )

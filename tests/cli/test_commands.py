@@ -64,6 +64,29 @@ def test_flags_add_to_a_file_and_override_it(run):
     assert result["h2_norm"] == pytest.approx(1.305416301862, rel=1e-7)
 
 
+def test_a_mass_matrix_beside_A0_is_warned_of_only_if_it_is_left_out(run):
+    io.savemat("model.mat", {"A": -1.0, "E": 4.0})
+    with pytest.warns(pdlyap.PdlyapWarning, match="has an E beside A0"):
+        assert run("solve --A0 model.mat")["U0"][0][0] == pytest.approx(0.5)
+    assert run("solve --A0 model.mat --E model.mat")["U0"][0][0] == pytest.approx(2.0)
+
+
+@pytest.mark.parametrize(
+    ("system", "message"),
+    [
+        ("model.mat --W one.txt", "model.mat: the mass matrix E is singular"),
+        ("--A0 model.mat --E model.mat", "model.mat: the mass matrix E is singular"),
+        ("model.mat --A1 one.txt --tau 1", "model.mat, one.txt: A1 must be 2×2"),
+        ("--example small --tau -1", "tau must not be negative"),
+    ],
+)
+def test_a_bad_system_is_refused_with_the_names_of_its_files(run, system, message):
+    io.savemat("model.mat", {"A": -np.eye(2), "E": np.diag([1.0, 0.0])})
+    Path("one.txt").write_text("1")
+    with pytest.raises(InputError, match=f"^{message}"):
+        run(f"solve {system}")
+
+
 def test_an_example_is_the_same_from_its_file(run):
     run("example wave --size 5 --tau 0.01 -o wave.h5")
     for system in ("wave.h5", "--example wave --tau 0.01"):

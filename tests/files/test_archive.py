@@ -12,11 +12,11 @@ from pdlyap import InputError
 from pdlyap.files import matlab
 from pdlyap.files.archive import (
     ARCHIVE_SUFFIXES,
-    atomic_write,
-    check_writable,
+    check_archive_path,
     read_archive,
     write_archive,
 )
+from pdlyap.files.atomic import atomic_write, check_writable
 
 every_suffix = pytest.mark.parametrize("suffix", ARCHIVE_SUFFIXES)
 
@@ -121,14 +121,14 @@ def test_an_unwritable_path_is_refused_early(tmp_path, name, cause):
     (tmp_path / "folder.npz").mkdir()
     os.mkfifo(tmp_path / "pipe.npz")
     with pytest.raises(InputError, match=cause):
-        check_writable(tmp_path / name)
+        check_archive_path(tmp_path / name)
     with pytest.raises(InputError, match=cause):
         write_archive(tmp_path / name, {"x": 1})
 
 
 def test_checking_a_path_leaves_nothing(tmp_path):
-    check_writable(tmp_path / "a.MAT")
-    check_writable(tmp_path / "a.png", (".png",))
+    check_archive_path(tmp_path / "a.MAT")
+    check_writable(tmp_path / "a.png")
     assert not os.listdir(tmp_path)
 
 
@@ -136,7 +136,7 @@ def test_missing_h5py_is_named(tmp_path, monkeypatch):
     path = tmp_path / "a.h5"
     write_archive(path, {"x": 1})
     monkeypatch.setitem(sys.modules, "h5py", None)
-    for attempt in (read_archive, check_writable, lambda path: write_archive(path, {})):
+    for attempt in (read_archive, check_archive_path, lambda path: write_archive(path, {})):
         with pytest.raises(InputError, match=r"a\.h5.*need the package h5py"):
             attempt(path)
     write_archive(tmp_path / "a.mat", {"x": 1})
