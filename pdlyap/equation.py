@@ -1,11 +1,13 @@
 """The equation as the dense methods take it: no mass matrix, and distinct positive delays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from pdlyap.dense.factor import factorize
+from pdlyap.dense.schur import separation
 from pdlyap.matrices import Array, Matrix, best_format, to_dense
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.lyapunov import RootLyapunov
@@ -33,8 +35,8 @@ class Equation:
     terms: list[tuple[float, Matrix]]
     tau: float
     W: Array
-    # A field, so that a copy with another W shares the factorisation.
-    _solvers: list[RootLyapunov] = field(default_factory=list)
+    # A field, so that a copy with another W shares the factorisations.
+    _solvers: dict[str, RootLyapunov] = field(default_factory=dict)
 
     @property
     def n(self) -> int:
@@ -43,14 +45,19 @@ class Equation:
     @property
     def lyapunov(self) -> RootLyapunov:
         """The solver for A0 alone, factored on first use. Collective."""
-        if not self._solvers:
-            self._solvers.append(RootLyapunov(self.rows, lambda: to_dense(self.A0), self.terms))
-        return self._solvers[0]
+        return self.solver(
+            "A0", lambda: RootLyapunov(self.rows, lambda: to_dense(self.A0), self.terms)
+        )
 
-    @property
-    def needed_shift(self) -> bool:
-        """Whether A0 turned out to have eigenvalues that nearly sum to zero."""
-        return any(solver.shift for solver in self._solvers)
+    def solver(self, name: str, build: Callable[[], RootLyapunov]) -> RootLyapunov:
+        if name not in self._solvers:
+            self._solvers[name] = build()
+        return self._solvers[name]
+
+    def has_mode_slower_than(self, rate: float) -> bool:
+        """Whether two eigenvalues of a matrix that was factored sum to less, or needed a shift."""
+        solvers = self._solvers.values()
+        return any(solver.shift or separation(solver.eigenvalues) < rate for solver in solvers)
 
 
 def explicit_equation(context: Context, system: DelaySystem, W: Matrix | None) -> Equation:

@@ -11,8 +11,9 @@ from scipy import linalg
 from pdlyap.equation import explicit_equation
 from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning, TooLargeError
 from pdlyap.fullrank import restore_fullrank
-from pdlyap.matrices import EPS, Array, Matrix, as_tolerance, frobenius_norm, to_dense
+from pdlyap.matrices import EPS, Array, Matrix, as_tolerance, frobenius_norm, is_petsc_mat, to_dense
 from pdlyap.parallel.context import Context, open_context, together
+from pdlyap.parallel.convert import gather_mat
 from pdlyap.solution import FORMAT_VERSION, Solution
 from pdlyap.system import DelaySystem, fitted, system_fingerprint
 from pdlyap.uniqueness import require_no_zero_root, solve_uniquely
@@ -51,6 +52,7 @@ def solve(
 
 def solve_in(context: Context, system: DelaySystem, W: Any, method: str, rtol: float) -> Solution:
     """`solve`, in a context that is already open."""
+    W = gather_mat(W) if is_petsc_mat(W) else W
     with together(context.comm):
         if not isinstance(system, DelaySystem):
             raise InputError(f"system must be a DelaySystem, not {type(system).__name__}")
@@ -88,9 +90,9 @@ def _run(
 ) -> Solution:
     from pdlyap.lowrank.method import solve_lowrank, suits
 
-    require_no_zero_root(context, system)
     declined = None
     if method == "lowrank" or (method == "auto" and W is None and suits(system)):
+        require_no_zero_root(context, system)
         try:
             solution: Solution = solve_lowrank(context, system, rtol)
         except ConvergenceError as error:

@@ -99,9 +99,13 @@ class DelaySystem:
         return f"DelaySystem(n={self.n}, tau={self.tau})"
 
 
+def mass_matrix(system: DelaySystem) -> Matrix:
+    return identity(system.n) if system.E is None else system.E
+
+
 def characteristic_matrix(system: DelaySystem, s: complex) -> Matrix:
     """sE − A0 − Σ_k A_k exp(−sτ_k): sparse if every coefficient is."""
-    matrix = s * (identity(system.n) if system.E is None else system.E) - system.A0
+    matrix = s * mass_matrix(system) - system.A0
     for tau, A in system.delays:
         matrix = matrix - np.exp(-s * tau) * A
     return matrix

@@ -3,6 +3,7 @@
 U is unique if and only if no two characteristic roots, or one taken twice, sum to zero.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,8 @@ from pdlyap.system import DelaySystem, characteristic_matrix
 
 _ALWAYS_PROBED = 100  # states; beyond this a second solve costs time that users would notice
 _PROBE_TOLERANCE = 1e-5
-_HARMLESS = 3.0
+_HARMLESS = 30.0
+_SLOW = 1e-3  # of the rate ‖W‖ / ‖U(0)‖
 _TIGHTEST = 1e-13
 _ROOTS_SOUGHT = 24
 _PAIRED = 1e-10
@@ -41,26 +43,33 @@ def require_no_zero_root(context: Context, system: DelaySystem) -> None:
 def solve_uniquely(equation: Equation, system: DelaySystem, method: str, rtol: float) -> Solution:
     """Solve, or raise a SingularError that names the roots at fault. Collective."""
     context = equation.context
+    require_no_zero_root(context, system)
     try:
         solution = solve_equation(equation, method, rtol)
     except ConvergenceError as error:
         if error.iterate is not None:
             _require_unpaired_roots(context, system)
         raise
-    is_suspect = equation.n <= _ALWAYS_PROBED or equation.needed_shift
+    gain = _gain(equation, solution)
+    is_suspect = equation.n <= _ALWAYS_PROBED or equation.has_mode_slower_than(
+        relative(_SLOW, gain)
+    )
     if not context.options.flag("pdlyap_probe_uniqueness", is_suspect):
         return solution
-    # W may not see the roots that make the equation singular or sensitive. A random W does.
-    probed = _with_random_weight(equation)
-    try:
-        probe = solve_equation(probed, solution.method, _PROBE_TOLERANCE)
-    except ConvergenceError as error:
-        _require_unpaired_roots(context, system)
-        probe = error.iterate or solution
-    gain, worst_gain = _gain(equation, solution), _gain(probed, probe)
+    worst_gain = _probed_gain(equation, system, solution.method)
     if not 0 < _HARMLESS * gain < worst_gain:
         return solution
     return _tightened(equation, solution, max(rtol * gain / worst_gain / equation.n, _TIGHTEST))
+
+
+def _probed_gain(equation: Equation, system: DelaySystem, method: str) -> float:
+    """W may not see the roots that make the equation singular or sensitive. A random W does."""
+    probed = _with_random_weight(equation)
+    try:
+        return _gain(probed, solve_equation(probed, method, _PROBE_TOLERANCE))
+    except ConvergenceError:
+        _require_unpaired_roots(equation.context, system)
+        return math.inf
 
 
 def _gain(equation: Equation, solution: Solution) -> float:
@@ -74,21 +83,20 @@ def _tightened(equation: Equation, solution: Solution, tighter: float) -> Soluti
         return solution
     again = replace(equation, context=equation.context.aside("probe_"))
     try:
-        finer = solve_equation(again, solution.method, tighter)
+        finer, has_passed = solve_equation(again, solution.method, tighter), True
     except ConvergenceError as error:
-        norm, U0 = equation.rows.norm, solution._block(0.0)
-        change = error.iterate and relative(norm(error.iterate._block(0.0) - U0), norm(U0))
-        if change is not None and change <= solution.rtol:
-            return solution
+        finer, has_passed = error.iterate, False
+    norm, U0 = equation.rows.norm, solution._block(0.0)
+    if finer and norm(finer._block(0.0) - U0) <= solution.rtol * norm(U0):
+        return solution
+    if not has_passed:
         raise ConvergenceError(
             "the equation is nearly singular: its residual is small, but U(0) does not settle to "
             f"{solution.rtol:g} under a tighter solve; a larger rtol may pass",
-            error.iterate or solution,
+            finer or solution,
             solution.history,
-        ) from None
+        )
     finer.reason, finer.rtol = solution.reason, solution.rtol
-    finer.history = solution.history + finer.history[1:]
-    finer.iterations += solution.iterations
     return finer
 
 

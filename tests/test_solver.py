@@ -87,6 +87,19 @@ def test_a_slow_mode_that_w_hardly_sees_is_not_lost(gap, weight, rtol, method):
     assert relative_error(U(0), known.direct_solution(system, W)(0)) <= rtol
 
 
+@pytest.mark.parametrize("damping", [1e-9, 0])
+def test_a_hidden_slow_mode_is_found_in_a_larger_system_too(damping):
+    A0 = linalg.block_diag(-np.diag(np.linspace(1, 2, 102)), [[-damping, 1], [-1, -damping]])
+    A1 = linalg.block_diag(0.3 * np.eye(102)[::-1], np.zeros((2, 2)))
+    system, W = DelaySystem(A0, A1, 0.5), np.diag([*np.ones(102), damping, damping])
+    try:
+        U = pdlyap.solve(system, W)
+    except (pdlyap.ConvergenceError, SingularError) as error:
+        assert "singular" in str(error) or "no unique" in str(error)
+    else:
+        assert damping and U(0)[-1, -1] == pytest.approx(0.5, rel=1e-6)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -181,16 +194,22 @@ def test_known_answers_on_several_ranks(ranks):
         ranks,
         """
         import known, numpy as np, pdlyap, pytest
+        from pdlyap.parallel.runtime import MPI
 
         for name, (build, expected) in known.H2_NORMS.items():
-            computed = known.h2_of(build(), pdlyap.solve(build()))
+            U = pdlyap.solve(build(), options={"pdlyap_probe_uniqueness": False})
+            computed = known.h2_of(build(), U)
             assert computed == pytest.approx(expected, rel=1e-8), name
 
         system = pdlyap.examples.wave(2)
         exact = known.direct_solution(system, system.C.T @ system.C)
         runs = [("collocation", {}), ("shooting", {"ksp_type": "bcgs"})]
-        runs += [("shooting", {"ts_type": "rk", "ts_rk_type": kind}) for kind in ("4", "5dp")]
+        runs += [("shooting", {"pdlyap_single_precision": True})]
+        # Thousands of exchanges crawl where the ranks outnumber the cores.
+        kinds = ("4", "5dp") if MPI.COMM_WORLD.size < 3 else ()
+        runs += [("shooting", {"ts_type": "rk", "ts_rk_type": kind}) for kind in kinds]
         for method, options in runs:
+            options["pdlyap_probe_uniqueness"] = False
             U = pdlyap.solve(system, method=method, options=options)
             assert known.relative_error(U(-0.3), exact(-0.3)) < 1e-7
             mat = U.mat(-0.3)

@@ -12,11 +12,10 @@ from pdlyap.matrices import (
     Matrix,
     best_format,
     frobenius_norm,
-    identity,
     norm_bound,
     to_dense,
 )
-from pdlyap.system import DelaySystem, merged_terms
+from pdlyap.system import DelaySystem, mass_matrix, merged_terms
 
 
 @dataclass
@@ -37,7 +36,7 @@ class Response:
 
     def __init__(self, system: DelaySystem, B: Matrix, C: Matrix) -> None:
         A0, delayed = merged_terms(system)
-        matrices = [identity(system.n) if system.E is None else system.E, A0]
+        matrices = [mass_matrix(system), A0]
         matrices += [A for _, A in delayed]
         if B.shape[1] > C.shape[0]:
             matrices, B, C = [A.T for A in matrices], C.T, B.T

@@ -16,11 +16,11 @@ from pdlyap.analysis.quadrature import Quadrature
 from pdlyap.errors import ConvergenceError, UnstableError
 from pdlyap.fullrank import solve_fullrank
 from pdlyap.lowrank.solution import LowRankSolution
-from pdlyap.matrices import EPS, Array, frobenius_norm, identity, to_dense
+from pdlyap.matrices import EPS, Array, frobenius_norm, to_dense
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
 from pdlyap.solver import solve_in
-from pdlyap.system import DelaySystem
+from pdlyap.system import DelaySystem, mass_matrix
 
 # The tolerance of a solve that only has to tell a size.
 _ROUGH = 1e-5
@@ -77,15 +77,16 @@ def h2_from_gramian(
 
 
 def _solve(context: Context, system: DelaySystem, method: str, rtol: float) -> Solution:
-    if method == "dense":
-        return solve_fullrank(context, system, None, "auto", rtol)
-    return solve_in(context, system, None, method, rtol)
+    if method == "lowrank":
+        return solve_in(context, system, None, method, rtol)
+    # Without the probe of `solve_in`: the sensitivity that matters here is the norm's.
+    return solve_fullrank(context, system, None, "auto" if method == "dense" else method, rtol)
 
 
 def _dual_trace(context: Context, system: DelaySystem, method: str, unit: float) -> _Trace:
     """From a rough P, for B / unit: a residual R in the equation of Q moves H2² by trace(P R)."""
     # A faint input to every state keeps a rough solve from overlooking a slow mode.
-    faint = np.sqrt(100 * _ROUGH) * (identity(system.n) if system.E is None else system.E)
+    faint = np.sqrt(100 * _ROUGH) * mass_matrix(system)
     B = sparse.hstack([sparse.csr_array(system.B / unit), sparse.csr_array(faint)])
     solution = _solve(context, transposed(replace(system, B=B)), method, _ROUGH)
     divide = mass_solver(system)

@@ -9,11 +9,11 @@ import numpy as np
 from pdlyap.dense.pencil import characteristic_pencil
 from pdlyap.lowrank.basis import Basis
 from pdlyap.lowrank.projection import Projection, real_times
-from pdlyap.matrices import Array, best_format, identity
+from pdlyap.matrices import Array, best_format
 from pdlyap.parallel.context import Context, logged, together
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.tasks import spread
-from pdlyap.system import DelaySystem
+from pdlyap.system import DelaySystem, mass_matrix
 
 # Shifts in a round: enough to keep the ranks busy, but each is chosen before the others are known.
 _LEAST_SHIFTS, _MOST_SHIFTS = 4, 16
@@ -33,7 +33,7 @@ class Shifts:
 
     def __init__(self, context: Context, system: DelaySystem, basis: Basis) -> None:
         self._context, self._basis = context, basis
-        E = identity(system.n) if system.E is None else system.E
+        E = mass_matrix(system)
         given = [E, system.A0, *(A for _, A in system.delays)]
         self._terms = [best_format(matrix.T) for matrix in given]
         with logged("LowRankShifts"), together(context.comm):

@@ -44,7 +44,7 @@ class Context:
 
     def aside(self, prefix: str, comm: Any = None) -> "Context":
         """For an inner solve: options under a further prefix, no progress and no checkpoint."""
-        options = Options(self.options.prefix + prefix)
+        options = Options(self.options.prefix + prefix, self.options)
         return Context(self.comm if comm is None else comm, options, silent=True)
 
     def on_root(self, work: Callable[[], Result]) -> Result:

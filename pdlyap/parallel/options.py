@@ -14,8 +14,10 @@ from pdlyap.parallel.runtime import PETSc
 class Options:
     """The options under one prefix. Reading one marks it as used."""
 
-    def __init__(self, prefix: str) -> None:
+    def __init__(self, prefix: str, outer: "Options | None" = None) -> None:
         self.prefix = prefix
+        # Those of the user's call, for what holds in its inner solves too.
+        self.outermost: Options = outer.outermost if outer else self
         self._database = PETSc.Options()
 
     def has(self, name: str) -> bool:

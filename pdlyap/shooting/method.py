@@ -22,7 +22,7 @@ from pdlyap.shooting.solution import ShootingSolution
 _MOST_ROUNDS = 6
 _CHEAP_STATES = 40
 _SINGLE_REDUCTION = 3e-5  # the most that one solve in float32 is asked for
-_WORK_BLOCKS, _LEAST_RESTART = 20, 5
+_WORK_BLOCKS, _STAGE_BLOCKS, _LEAST_RESTART = 20, 30, 5
 
 
 def shoot(plan: ShootingPlan, rtol: float) -> ShootingSolution:
@@ -159,7 +159,8 @@ def _restart(equation: Equation) -> int:
     """As long a GMRES restart as memory allows. Refuses a problem that cannot fit."""
     advice = "use more hosts, or the method lowrank if the system is sparse with few outputs"
     block = 8.0 * equation.n * max(equation.rows.counts)
-    each = (_WORK_BLOCKS + _LEAST_RESTART) * block + 8.0 * equation.n**2
+    stages = _STAGE_BLOCKS if equation.context.options.has("ts_type") else 0
+    each = (_WORK_BLOCKS + stages + _LEAST_RESTART) * block + 8.0 * equation.n**2
     spare = require_memory(equation.context, each, 0, f"shooting at n = {equation.n}", advice)
     require_indexable(2 * equation.n**2, "use the method lowrank")
     per_step = 2 if equation.context.options.text("ksp_type") == "fgmres" else 1

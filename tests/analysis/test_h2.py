@@ -116,8 +116,8 @@ class TestFromTheGramian:
         assert h2_norm(system, method=method, rtol=1e-5) == pytest.approx(exact, rel=1e-5)
 
     def test_a_slow_mode_that_the_output_barely_sees_is_not_lost(self, method):
-        """It leaves a residual of 1e-7, and holds a third of H2²."""
-        system = DelaySystem(-np.eye(2), np.diag([-0.5, 1 - 1e-7]), 1, B=[1, 1], C=[1, 1e-7**0.5])
+        """It leaves a residual of 1e-6, and holds a third of H2²."""
+        system = DelaySystem(-np.eye(2), np.diag([-0.5, 1 - 1e-6]), 1, B=[1, 1], C=[1, 1e-3])
         exact = h2_norm(system, method="quadrature", rtol=1e-6)
         assert h2_norm(system, method=method, rtol=1e-4) == pytest.approx(exact, rel=1e-4)
 

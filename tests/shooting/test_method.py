@@ -56,7 +56,7 @@ def test_sparse_path_on_the_wave(tau):
 def test_single_precision_reaches_the_same_answer_or_gives_way(unit):
     wave = examples.wave(5)
     system = DelaySystem(unit * wave.A0, unit * wave.A1, 1 / unit, B=wave.B, C=wave.C)
-    U = shoot(system, pdlyap_single_precision=True)
+    U = shoot(system, pdlyap_single_precision=True, pdlyap_probe_uniqueness=False)
     assert known.h2_of(system, U) * unit**0.5 == pytest.approx(known.WAVE_H2[5, 1], rel=1e-8)
     assert U.history != shoot(system).history
 

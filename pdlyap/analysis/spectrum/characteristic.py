@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pdlyap.dense.factor import Factors, factorize
 from pdlyap.matrices import EPS, Array, Matrix, best_format, identity, norm_bound, to_dense
-from pdlyap.system import DelaySystem, merged_terms
+from pdlyap.system import DelaySystem, mass_matrix, merged_terms
 
 # Up to this size the overhead of a sparse matrix outweighs its zeros.
 _ALWAYS_DENSE = 100
@@ -129,7 +129,7 @@ class _Bordered:
 def characteristic_of(system: DelaySystem) -> Characteristic:
     """A matrix with the same roots as the system's: scaled, decoupled, and perhaps transposed."""
     A0, terms = merged_terms(system)
-    E = identity(system.n) if system.E is None else system.E
+    E = mass_matrix(system)
     matrices = [sparse.csr_array(A) for A in (E, A0, *(A for _, A in terms))]
     E, A0, *delayed = _balanced(_decoupled(_unit_mass(matrices)))
     taus = np.array([tau for (tau, _), A in zip(terms, delayed, strict=True) if A.nnz])
