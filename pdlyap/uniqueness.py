@@ -97,6 +97,8 @@ def _tightened(equation: Equation, solution: Solution, tighter: float) -> Soluti
             solution.history,
         )
     finer.reason, finer.rtol = solution.reason, solution.rtol
+    finer.history = solution.history + finer.history[1:]
+    finer.iterations += solution.iterations
     return finer
 
 

@@ -36,3 +36,23 @@ def test_blocks_move_between_ranks_even_when_some_own_no_row():
             resources.close()
         """,
     )
+
+
+def test_unbound_ranks_share_the_cores_in_every_blas():
+    launch.run_script(
+        2,
+        """
+        import os, pathlib, re
+        from pdlyap.parallel.context import open_context
+        from pdlyap.parallel.threads import THREAD_VARIABLES, blas_libraries, blas_threads
+
+        for name in THREAD_VARIABLES:
+            os.environ.pop(name, None)
+        maps = pathlib.Path("/proc/self/maps").read_text()
+        loaded = set(re.findall(r"/lib\\w*openblas[^/\\s]*$", maps, re.MULTILINE))
+        seen = [library["filepath"] for library in blas_libraries().info()]
+        assert all(any(path.endswith(name) for path in seen) for name in loaded)
+        with open_context():
+            assert blas_threads() <= max(1, len(os.sched_getaffinity(0)) // 2)
+        """,
+    )

@@ -58,7 +58,8 @@ def test_single_precision_reaches_the_same_answer_or_gives_way(unit):
     system = DelaySystem(unit * wave.A0, unit * wave.A1, 1 / unit, B=wave.B, C=wave.C)
     U = shoot(system, pdlyap_single_precision=True, pdlyap_probe_uniqueness=False)
     assert known.h2_of(system, U) * unit**0.5 == pytest.approx(known.WAVE_H2[5, 1], rel=1e-8)
-    assert U.history != shoot(system).history
+    # At 1e-45 float32 overflows at once, and leaves no trace.
+    assert (U.history != shoot(system).history) == (unit == 1)
 
 
 def test_dense_path_agrees_with_the_sparse_one():
