@@ -9,6 +9,7 @@ from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError
 from pdlyap.matrices import EPS, Array, relative
 from pdlyap.parallel.krylov import LONGEST_RESTART, MOST_ITERATIONS, Krylov, Step
+from pdlyap.parallel.limits import release_freed_memory
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.shared import DenseIterate, require_indexable
 from pdlyap.shooting.accuracy import Accuracy
@@ -20,7 +21,7 @@ from pdlyap.shooting.propagator import Propagator
 from pdlyap.shooting.solution import ShootingSolution
 
 _MOST_ROUNDS = 6
-_CHEAP_STATES = 40
+_CHEAP_STATES, _HUGE_STATES = 40, 2000
 _SINGLE_REDUCTION = 3e-5  # the most that one solve in float32 is asked for
 _WORK_BLOCKS, _STAGE_BLOCKS, _LEAST_RESTART = 20, 30, 5
 
@@ -44,6 +45,8 @@ class _Shooting:
         equation = plan.equation
         self._rows, self._context = rows, context = equation.rows, equation.context
         restart = _restart(equation)
+        if plan.sees_delay and equation.n >= _HUGE_STATES:
+            restart = _LEAST_RESTART  # it needs few steps, and PETSc takes ten vectors at a time
         self._flow = ChebyshevFlow(plan.ode)
         self._accuracy = accuracy = Accuracy()
         propagator = Propagator(context, self._flow, equation.tau / 2, accuracy, resources)
@@ -71,6 +74,7 @@ class _Shooting:
             if best or self._remaining > target:
                 failure = self._correct(min(0.8 * target, 0.1 * self._remaining))
             Utau, U0 = self._ends
+            release_freed_memory()
             residual = paper_residual(flow.ode, equation.tau, equation.W, U0, Utau, rtol)
             has_stalled = not residual.worst < 0.5 * least
             if best is None or residual.worst < least:

@@ -84,6 +84,13 @@ class ShootingPlan:
         return c
 
     @property
+    def sees_delay(self) -> bool:
+        """Whether the preconditioner takes A1 into account."""
+        is_allowed = self._options.flag("pdlyap_preconditioner_sees_delay", True)
+        is_short = self.ode.radius * self.equation.tau <= _SHORT_DELAY
+        return is_allowed and is_short and bool(self.equation.terms)
+
+    @property
     def starts_in_single(self) -> bool:
         """Whether to iterate in float32. Not where the user has taken the solver in hand."""
         is_steered = any(map(self._options.has, _STEERING_OPTIONS))
@@ -110,8 +117,7 @@ class ShootingPlan:
     def _delay_free(self) -> tuple[Matrix, RootLyapunov]:
         """The matrix of the delay-free system that preconditions, and its Lyapunov solver."""
         equation, ode, rows = self.equation, self.ode, self.equation.rows
-        sees_delay = self._options.flag("pdlyap_preconditioner_sees_delay", True)
-        if not (sees_delay and equation.terms and ode.radius * equation.tau <= _SHORT_DELAY):
+        if not self.sees_delay:
             return equation.A0, equation.lyapunov
         # Over a short delay U(t − τ) ≈ U(t) exp(−τ A0), so S = A0 + exp(−τ A0) A1 moves U.
         lagged, _ = self._flow_of(ode.A0.T).from_middle(rows.local(ode.A1.T), -equation.tau)
