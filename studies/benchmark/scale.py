@@ -7,14 +7,19 @@ from pathlib import Path
 from studies.benchmark.measure import Run, pdlyap
 from studies.benchmark.table import Line
 
-_GRID, _N = 19, 722
+_N = 578
+# The formulas are for float64, and for the preconditioner of A0 alone.
+_SOLVE = (
+    "solve --example wave --size 17 --tau 0.01 "
+    "-pdlyap_single_precision false -pdlyap_preconditioner_sees_delay false"
+)
 _MATRIX = 8 * _N**2
 
 
 def scale() -> Iterator[Line]:
     for ranks in range(1, 5):
-        base = pdlyap("solve --example wave --size 3", ranks, OMPI_MCA_mpi_yield_when_idle="1")
-        run, sent = _monitored(f"solve --example wave --size {_GRID} --tau 0.1", ranks)
+        base = pdlyap("solve --example wave --size 1 --tau 0.01", ranks, OMPI_MCA_mpi_yield_when_idle="1")
+        run, sent = _monitored(_SOLVE, ranks)
         name, iterations = f"P = {ranks}", run.report["iterations"]
         for rank in {0, ranks - 1}:
             formula = memory(iterations, ranks, is_root=rank == 0)
