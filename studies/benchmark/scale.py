@@ -18,7 +18,9 @@ _MATRIX = 8 * _N**2
 
 def scale() -> Iterator[Line]:
     for ranks in range(1, 5):
-        base = pdlyap("solve --example wave --size 1 --tau 0.01", ranks, OMPI_MCA_mpi_yield_when_idle="1")
+        base = pdlyap(
+            "solve --example wave --size 1 --tau 0.01", ranks, OMPI_MCA_mpi_yield_when_idle="1"
+        )
         run, sent = _monitored(_SOLVE, ranks)
         name, iterations = f"P = {ranks}", run.report["iterations"]
         for rank in {0, ranks - 1}:
