@@ -80,6 +80,5 @@ class CollocationOperator:
     def describe(self) -> str:
         return (
             f"Radau collocation on {len(self.mesh)} elements and {len(self.mesh.nodes)} nodes, "
-            f"delayed terms of rank {self._feedback.rank}; Lyapunov solve on rank 0, "
-            f"shift {self._equation.lyapunov.shift:.4g}"
+            f"delayed terms of rank {self._feedback.rank}; {self._equation.lyapunov.describe()}"
         )

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import get_lapack_funcs
 
+from pdlyap.dense.diagonal import DiagonalSylvester
 from pdlyap.dense.schur import DiagonalBlock, SchurForm
 from pdlyap.matrices import Array
 
@@ -23,13 +24,11 @@ class TriangularLyapunov:
         self._shift = shift
         self._blocks = form.blocks
         eigenvalues = form.eigenvalues - shift
-        self._partner = np.arange(len(eigenvalues)) + np.sign(eigenvalues.imag).astype(int)
         decoupled = [block.span for block in form.blocks if block.decoupled]
-        self._weights = {
-            (rows.start, columns.start): [
-                np.asfortranarray(weight, dtype)
-                for weight in _inverse_weights(eigenvalues[rows], eigenvalues[columns])
-            ]
+        self._diagonal = {
+            (rows.start, columns.start): DiagonalSylvester(
+                eigenvalues[rows], eigenvalues[columns], dtype
+            )
             for i, rows in enumerate(decoupled)
             for columns in decoupled[i:]
         }
@@ -68,36 +67,17 @@ class TriangularLyapunov:
     def _leaf(self, Y: Array, row_block: DiagonalBlock, column_block: DiagonalBlock) -> None:
         rows, columns = row_block.span, column_block.span
         R = Y[rows, columns]
-        weights = self._weights.get((rows.start, columns.start))
-        if weights is None:
+        if diagonal := self._diagonal.get((rows.start, columns.start)):
+            diagonal.solve_in_place(R)
+        else:
             solution, scale, _ = get_lapack_funcs("trsyl", (R,))(
                 self._shifted(rows), self._shifted(columns), R, trana="T"
             )
             R[...] = solution / scale
-        elif len(weights) == 1:
-            R *= weights[0]
-        else:
-            down, across = self._partner[rows] - rows.start, self._partner[columns] - columns.start
-            swapped = R.T.take(down, axis=1).T
-            mixed = weights[2] * R + weights[3] * swapped
-            R[...] = weights[0] * R + weights[1] * swapped + mixed.T[across].T
 
     def _shifted(self, span: slice) -> Array:
         block = self._T[span, span]
         return block - self._shift * np.eye(len(block))
-
-
-def _inverse_weights(left: Array, right: Array) -> list[Array]:
-    """Between decoupled blocks, Y_ij is a weighted sum of R_ij and its three partner entries.
-
-    The weights apply to R as it is, with its rows swapped within each conjugate pair, and then
-    to both of those before the columns are swapped.
-    """
-    if not (left.imag.any() or right.imag.any()):
-        return [1 / np.add.outer(left.real, right.real)]
-    same, crossed = 0.5 / np.add.outer(left, right), 0.5 / np.add.outer(left, right.conj())
-    total, difference = same + crossed, same - crossed
-    return [total.real, -total.imag, difference.imag, difference.real]
 
 
 def _span(blocks: Blocks) -> slice:

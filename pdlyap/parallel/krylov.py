@@ -45,7 +45,7 @@ class Step:
 
 
 class Krylov:
-    """GMRES, unless the options say otherwise. Every call is collective.
+    """GMRES or another `kind`, unless the options say otherwise. Every call is collective.
 
     With the preconditioner on the right, the norm that it watches is that of the true residual.
     """
@@ -59,6 +59,7 @@ class Krylov:
         restart: int,
         preconditioner: LinearMap | None = None,
         side: str = "right",
+        kind: str = "gmres",
     ) -> None:
         self._options = context.options
         self._monitor: Callable[[Step], None] = lambda step: None
@@ -70,7 +71,7 @@ class Krylov:
         self._mat.setUp()
         self._ksp = own(resources, PETSc.KSP().create(context.comm))
         self._ksp.setOperators(self._mat)
-        self._ksp.setType("gmres")
+        self._ksp.setType(kind)
         self._ksp.setGMRESRestart(restart)
         self._ksp.setTolerances(rtol=0, atol=0, divtol=1e30, max_it=MOST_ITERATIONS)
         self._ksp.pc.setType("none" if preconditioner is None else "python")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pdlyap.dense.diagonal import DiagonalSylvester
 from pdlyap.dense.lyapunov import TriangularLyapunov
 from pdlyap.dense.products import DenseFactor
 from pdlyap.dense.schur import SchurForm, schur_form, separation
@@ -17,7 +18,9 @@ from pdlyap.parallel.rows import Rows, replicate
 class RootLyapunov:
     """Solves (A − σI)ᵀ S + S (A − σI) = R, with A = V T V⁻¹ factored once on rank 0.
 
-    Only the triangular solve is gathered to rank 0: each rank changes the basis of its own rows.
+    Each rank changes the basis of its own rows. The triangular solve is gathered to rank 0, unless
+    T is diagonal. In the basis V, the rows are divided as `modes`, which parts no conjugate pair.
+
     `coupling` is the size, as a rate, of the delayed `terms` that this solve leaves out. The shift
     σ is zero unless two eigenvalues of A sum to far less than that. Every call is collective.
     """
@@ -30,43 +33,66 @@ class RootLyapunov:
         rough: bool = False,
     ) -> None:
         self._rows = rows
-        self._triangular: dict[np.dtype[Any], TriangularLyapunov] = {}
-        self._form: SchurForm | None = None
+        self._solvers: dict[np.dtype[Any], TriangularLyapunov | DiagonalSylvester] = {}
         form = figures = None
         with logged("SchurFactor"), together(rows.comm):
             if rows.comm.rank == 0:
-                self._form = form = schur_form(matrix(), rough)
+                form = schur_form(matrix(), rough)
                 sizes = [(tau, _modal_norm(form, A)) for tau, A in terms]
                 shift = _shift(form.eigenvalues, sum(min(size, 1 / tau) for tau, size in sizes))
-                figures = form.eigenvalues, shift, sum(size for _, size in sizes)
+                figures = form.eigenvalues, shift, sum(size for _, size in sizes), form.is_diagonal
                 if not terms:
                     _require_unpaired(form.eigenvalues)
-        self.eigenvalues, self.shift, self.coupling = rows.comm.bcast(figures)
+        self.eigenvalues, self.shift, self.coupling, self._is_diagonal = rows.comm.bcast(figures)
+        self._form = None if self._is_diagonal else form
+        cuts = [part.stop for part in rows.parts]
+        cuts = [cut + bool(self.eigenvalues[cut - 1].imag > 0) for cut in cuts]
+        self.modes = Rows(rows.comm, rows.size, np.diff([0, *cuts]).tolist())
         self.V = DenseFactor(replicate(rows.comm, form.V if form else None))
         self.V_inverse = DenseFactor(replicate(rows.comm, form.V_inverse if form else None))
 
     def solve(self, R: Array) -> Array:
         """Blocks in and out; R is symmetric."""
-        Y = self.congruence(R, self.V, self.V)
-        self.solve_triangular(Y)
-        return self.congruence(Y, self.V_inverse, self.V_inverse)
+        Y = self.to_modes(R)
+        self.solve_in_modes(Y)
+        return self.from_modes(Y, self.V_inverse)
 
-    def congruence(self, X: Array, left: DenseFactor, right: DenseFactor) -> Array:
-        """The block of leftᵀ Xᵀ right."""
+    def to_modes(self, X: Array) -> Array:
+        """The block of Vᵀ Xᵀ V."""
         with logged("ChangeBasis"):
-            return right.times(self._rows.transpose(left.times(X)))
+            return self.V.times(self._rows.transpose(self.V.times(X), to=self.modes))
 
-    def solve_triangular(self, Y: Array) -> None:
+    def from_modes(self, Y: Array, right: DenseFactor) -> Array:
+        """The block of V⁻ᵀ Yᵀ right."""
+        with logged("ChangeBasis"):
+            return right.times(self.modes.transpose(self.V_inverse.times(Y), to=self._rows))
+
+    def solve_in_modes(self, Y: Array) -> None:
         """Overwrite the blocks of a symmetric right side with the solution, in the basis V."""
+        if self._is_diagonal:
+            with logged("DiagonalSolve"):
+                self._solver(Y.dtype).solve_in_place(Y)
+            return
         with logged("RootSolve"):
-            whole = self._rows.gather(Y)
+            whole = self.modes.gather(Y)
             with together(self._rows.comm):
-                if self._form is not None and whole is not None:
-                    if Y.dtype not in self._triangular:
-                        solver = TriangularLyapunov(self._form, self.shift, Y.dtype)
-                        self._triangular[Y.dtype] = solver
-                    self._triangular[Y.dtype].solve_in_place(whole)
-            self._rows.scatter(whole, Y)
+                if whole is not None:
+                    self._solver(Y.dtype).solve_in_place(whole)
+            self.modes.scatter(whole, Y)
+
+    def describe(self) -> str:
+        where = "diagonal, on every rank" if self._is_diagonal else "triangular, on rank 0"
+        return f"Lyapunov solve by one Schur form ({where}), shift {self.shift:.4g}"
+
+    def _solver(self, dtype: np.dtype[Any]) -> TriangularLyapunov | DiagonalSylvester:
+        if dtype not in self._solvers:
+            shifted = self.eigenvalues - self.shift
+            self._solvers[dtype] = (
+                DiagonalSylvester(shifted[self.modes.mine], shifted, dtype)
+                if self._form is None
+                else TriangularLyapunov(self._form, self.shift, dtype)
+            )
+        return self._solvers[dtype]
 
 
 def _modal_norm(form: SchurForm, A: Matrix) -> float:

@@ -40,7 +40,8 @@ class ChebyshevFlow:
                 Z1 += even + odd
                 Z2 += sign * (even - odd)
         else:
-            even, odd = self._series(Z1.astype(accuracy.dtype, copy=False), 1, time, tolerance)
+            start = Z1.astype(accuracy.precision.series, copy=False)
+            even, odd = self._series(start, 1, time, tolerance)
             np.add(even, odd, out=Z1)
             np.subtract(even, odd, out=Z2)
 

@@ -12,7 +12,7 @@ from pdlyap.parallel.krylov import LONGEST_RESTART, MOST_ITERATIONS, Krylov, Ste
 from pdlyap.parallel.limits import release_freed_memory
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.shared import DenseIterate, require_indexable
-from pdlyap.shooting.accuracy import Accuracy
+from pdlyap.shooting.accuracy import DOUBLE, FLEXIBLE, Accuracy, Precision
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 from pdlyap.shooting.check import paper_residual
 from pdlyap.shooting.operator import ShootingOperator
@@ -21,8 +21,9 @@ from pdlyap.shooting.propagator import Propagator
 from pdlyap.shooting.solution import ShootingSolution
 
 _MOST_ROUNDS = 6
-_CHEAP_STATES, _HUGE_STATES = 40, 2000
-_SINGLE_REDUCTION = 3e-5  # the most that one solve in float32 is asked for
+_CHEAP_STATES = 40
+# FGMRES keeps two vectors a step, and is tried where each step gains a digit or more.
+_FLEXIBLE_RESTART, _FLEXIBLE_ITERATIONS = 3, 15
 _WORK_BLOCKS, _STAGE_BLOCKS, _LEAST_RESTART = 20, 30, 5
 
 
@@ -44,17 +45,12 @@ class _Shooting:
         self._plan, self._rtol = plan, rtol
         equation = plan.equation
         self._rows, self._context = rows, context = equation.rows, equation.context
-        restart = _restart(equation)
-        if plan.sees_delay and equation.n >= _HUGE_STATES:
-            restart = _LEAST_RESTART  # it needs few steps, and PETSc takes ten vectors at a time
+        self._restart = _restart(equation)
         self._flow = ChebyshevFlow(plan.ode)
         self._accuracy = accuracy = Accuracy()
         propagator = Propagator(context, self._flow, equation.tau / 2, accuracy, resources)
-        self._operator = operator = ShootingOperator(plan.ode, propagator, plan.c, accuracy)
-        preconditioner = plan.preconditioner(accuracy)
-        self._krylov = Krylov(
-            context, resources, operator, equation.W.size, restart, preconditioner, plan.side
-        )
+        self._operator = ShootingOperator(plan.ode, propagator, plan.c, accuracy)
+        self._preconditioner = plan.preconditioner(accuracy)
         self._defect = DenseIterate(rows, equation.n, resources)
         self._correction = DenseIterate(rows, equation.n, resources)
         saved = context.checkpoint.restore("shooting")
@@ -67,8 +63,8 @@ class _Shooting:
         target = (0.01 if equation.n <= _CHEAP_STATES else 1.0) * rtol
         best, least = None, math.inf
         self._update_defect()
-        if self._plan.starts_in_single:
-            self._approach_in_single(target)
+        if (precision := self._plan.first_precision) is not DOUBLE:
+            self._approach(target, precision)
         for _ in range(_MOST_ROUNDS):
             failure = None
             if best or self._remaining > target:
@@ -95,13 +91,13 @@ class _Shooting:
             self._history,
         )
 
-    def _approach_in_single(self, target: float) -> None:
-        """Rounds in float32, of a few digits each, for as long as they deliver them."""
+    def _approach(self, target: float, precision: Precision) -> None:
+        """Rounds that use float32, for as long as they deliver the digits asked of them."""
         while self._remaining > target:
             before, start = self._remaining, self._X
-            rounds = math.ceil(math.log(target / before) / math.log(_SINGLE_REDUCTION))
+            rounds = math.ceil(math.log(target / before) / math.log(precision.deepest_reduction))
             reduction = (0.6 * target / before) ** (1 / rounds)
-            failure = self._correct(reduction * before, np.float32)
+            failure = self._correct(reduction * before, precision)
             if not self._remaining < before:
                 self._X = start
                 self._update_defect()
@@ -118,7 +114,7 @@ class _Shooting:
             np.subtract(-equation.W, defect.block, out=defect.block)
         self._remaining = relative(defect.mat.norm(), self._rows.norm(equation.W))
 
-    def _correct(self, target: float, dtype: type = np.float64) -> str | None:
+    def _correct(self, target: float, precision: Precision = DOUBLE) -> str | None:
         """One Krylov solve, down to a relative residual. Returns why it failed, if it did."""
         rows, context, history = self._rows, self._context, self._history
         remaining = self._remaining
@@ -139,11 +135,16 @@ class _Shooting:
         if self._plan.side == "left":
             # The preconditioned norm says little of the true one, so gain a steady few digits.
             reduction = 1e-7
-        self._accuracy.aim(self._plan.ode_accuracy(reduction), dtype)
-        most_iterations = min(MOST_ITERATIONS, 300 + 2 * rows.size**2)
-        failure = self._krylov.solve(
-            self._defect.vec, self._correction.vec, monitor, most_iterations, rtol=reduction
-        )
+        self._accuracy.aim(self._plan.ode_accuracy(reduction), precision)
+        kind, restart, most = "gmres", self._restart, min(MOST_ITERATIONS, 300 + 2 * rows.size**2)
+        if precision is FLEXIBLE:
+            kind, restart, most = "fgmres", _FLEXIBLE_RESTART, _FLEXIBLE_ITERATIONS
+        with ExitStack() as resources:
+            maps = self._operator, self._X.size, restart, self._preconditioner
+            krylov = Krylov(context, resources, *maps, self._plan.side, kind)
+            failure = krylov.solve(
+                self._defect.vec, self._correction.vec, monitor, most, rtol=reduction
+            )
         self._X = self._X + self._correction.block
         self._update_defect()
         return failure

@@ -10,7 +10,7 @@ from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError, InputError
 from pdlyap.matrices import EPS, Matrix, to_dense
 from pdlyap.parallel.lyapunov import RootLyapunov
-from pdlyap.shooting.accuracy import Accuracy
+from pdlyap.shooting.accuracy import DOUBLE, FLEXIBLE, SINGLE, Accuracy, Precision
 from pdlyap.shooting.chebyshev import ChebyshevFlow
 from pdlyap.shooting.ode import ShootingOde
 from pdlyap.shooting.preconditioner import TSylvesterPreconditioner
@@ -91,11 +91,14 @@ class ShootingPlan:
         return is_allowed and is_short and bool(self.equation.terms)
 
     @property
-    def starts_in_single(self) -> bool:
-        """Whether to iterate in float32. Not where the user has taken the solver in hand."""
+    def first_precision(self) -> Precision:
+        """float32 where it pays, but not where the user has taken the solver in hand."""
         is_steered = any(map(self._options.has, _STEERING_OPTIONS))
         suits = self.equation.n >= _LARGE and self.stiffness <= 4 and not is_steered
-        return self._options.flag("pdlyap_single_precision", suits)
+        if not self._options.flag("pdlyap_single_precision", suits):
+            return DOUBLE
+        is_very_short = self.ode.radius * self.equation.tau <= _SHORT_DELAY / 2
+        return FLEXIBLE if suits and is_very_short and self.sees_delay else SINGLE
 
     def ode_accuracy(self, target: float) -> float:
         """The ε of the paper's inexact GMRES, in which an action has the tolerance ε/‖r‖."""

@@ -53,25 +53,22 @@ class TSylvesterPreconditioner:
 
     def apply(self, x: Array, y: Array) -> None:
         rows, lyapunov = self._rows, self._lyapunov
-        M = rows.view(x.astype(self._accuracy.dtype), rows.size)
+        M = rows.view(x.astype(self._accuracy.precision.preconditioner), rows.size)
         K = M - rows.transpose(M)
         K /= 4 * self._c
         self._A.add(K, M, 2.0)
         M += rows.transpose(M)
         add_scaled(M, 2 * self._skew_scale, K)
         del K
-        M = lyapunov.congruence(M, lyapunov.V, lyapunov.V)
-        S = rows.transpose(M)
+        M = lyapunov.to_modes(M)
+        S = lyapunov.modes.transpose(M)
         S += M
         add_scaled(M, -0.5, S)
-        lyapunov.solve_triangular(S)
+        lyapunov.solve_in_modes(S)
         S *= 0.25
         add_scaled(S, 0.5 / self._skew_scale, M)
         del M
-        np.copyto(
-            rows.view(y, rows.size),
-            lyapunov.congruence(S, lyapunov.V_inverse, self._back_and_advance),
-        )
+        np.copyto(rows.view(y, rows.size), lyapunov.from_modes(S, self._back_and_advance))
 
     def describe(self) -> str:
-        return f"T-Sylvester solve on rank 0 by one Schur form, shift {self._lyapunov.shift:.4g}"
+        return f"T-Sylvester solve, as a {self._lyapunov.describe()}"

@@ -36,7 +36,8 @@ def shooting() -> Iterator[Line]:
 
 
 def root_share(run: Run) -> float:
-    return (run.events["SchurFactor"].time + run.events["RootSolve"].time) / run.time
+    stages = [run.events[name] for name in ("SchurFactor", "RootSolve") if name in run.events]
+    return sum(stage.time for stage in stages) / run.time
 
 
 def collocation() -> Iterator[Line]:

@@ -9,12 +9,18 @@ from pdlyap.dense.lyapunov import TriangularLyapunov
 from pdlyap.dense.schur import schur_form
 
 RANDOM = np.random.default_rng(0)
+SKEW = np.triu(RANDOM.standard_normal((100, 100)), 1)
+BLOCK = SKEW - SKEW.T - np.diag(np.linspace(1, 1.1, 100))
 MATRICES = {
     "scalar": -np.eye(1),
     "symmetric": examples.heated_rod(30).A0.toarray(),
     "oscillatory, with repeated eigenvalues": examples.wave(11).A0.toarray(),
     "random": RANDOM.standard_normal((330, 330)) - 25 * np.eye(330),
     "defective": np.eye(90, k=1) - 2 * np.eye(90),
+    "with equal eigenvalues in distant blocks": examples.wave(17).A0.toarray(),
+    "two copies": np.kron(np.eye(2), BLOCK),
+    "two copies, one of which drives the other": np.kron(np.eye(2), BLOCK)
+    + 1e-6 * np.eye(200, k=100),
 }
 
 
@@ -29,6 +35,23 @@ def test_matches_scipy(name, shift):
     TriangularLyapunov(form, shift).solve_in_place(Y)
     expected = linalg.solve_continuous_lyapunov(A.T - shift * np.eye(len(A)), R)
     assert relative_error(form.V_inverse.T @ Y @ form.V_inverse, expected) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("name", "is_diagonal"),
+    [
+        ("symmetric", True),
+        ("oscillatory, with repeated eigenvalues", True),
+        ("with equal eigenvalues in distant blocks", True),
+        ("two copies", True),
+        ("two copies, one of which drives the other", False),
+        ("defective", False),
+    ],
+)
+def test_the_form_is_diagonal_if_the_eigenvectors_are_well_conditioned(name, is_diagonal):
+    form = schur_form(MATRICES[name])
+    assert form.is_diagonal == is_diagonal
+    assert relative_error(form.V @ form.T @ form.V_inverse, MATRICES[name]) < 1e-12
 
 
 @pytest.mark.parametrize("density", [0.02, 1])
