@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -87,6 +88,12 @@ def as_tolerance(value: Any, name: str = "rtol") -> float:
     if not 0 < number < 1:
         raise InputError(f"{name} must lie between 0 and 1, not {value}")
     return number
+
+
+def as_choice(value: Any, name: str, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
 
 
 def is_petsc_mat(value: Any) -> bool:

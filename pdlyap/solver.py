@@ -11,12 +11,26 @@ from scipy import linalg
 from pdlyap.equation import explicit_equation
 from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning, TooLargeError
 from pdlyap.fullrank import restore_fullrank
-from pdlyap.matrices import EPS, Array, Matrix, as_tolerance, frobenius_norm, is_petsc_mat, to_dense
+from pdlyap.matrices import (
+    EPS,
+    Array,
+    Matrix,
+    as_choice,
+    as_tolerance,
+    frobenius_norm,
+    is_petsc_mat,
+    to_dense,
+)
 from pdlyap.parallel.context import Context, open_context, together
 from pdlyap.parallel.convert import gather_mat
 from pdlyap.solution import FORMAT_VERSION, Solution
-from pdlyap.system import DelaySystem, fitted, system_fingerprint
-from pdlyap.uniqueness import require_no_zero_root, solve_uniquely
+from pdlyap.system import DelaySystem, as_system, fitted, system_fingerprint
+from pdlyap.uniqueness import (
+    PROBE_OPTION,
+    require_no_zero_root,
+    require_unpaired_roots,
+    solve_uniquely,
+)
 
 METHODS = ("auto", "shooting", "collocation", "lowrank")
 
@@ -54,10 +68,7 @@ def solve_in(context: Context, system: DelaySystem, W: Any, method: str, rtol: f
     """`solve`, in a context that is already open."""
     W = gather_mat(W) if is_petsc_mat(W) else W
     with together(context.comm):
-        if not isinstance(system, DelaySystem):
-            raise InputError(f"system must be a DelaySystem, not {type(system).__name__}")
-        if method not in METHODS:
-            raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+        system, method = as_system(system), as_choice(method, "method", METHODS)
         rtol = as_tolerance(rtol)
         W = _weight(system, W)
         if method == "lowrank" and (W is not None or system.C is None):
@@ -88,8 +99,9 @@ def load_solution(path: str | os.PathLike[str], *, comm: Any = None) -> Solution
 def _run(
     context: Context, system: DelaySystem, W: Matrix | None, method: str, rtol: float
 ) -> Solution:
-    from pdlyap.lowrank.method import solve_lowrank, suits
+    from pdlyap.lowrank.method import NearlySingularError, solve_lowrank, suits
 
+    context.options.flag(PROBE_OPTION, True)  # a bad value must not wait for the end of the solve
     declined = None
     if method == "lowrank" or (method == "auto" and W is None and suits(system)):
         require_no_zero_root(context, system)
@@ -97,6 +109,8 @@ def _run(
             solution: Solution = solve_lowrank(context, system, rtol)
         except ConvergenceError as error:
             if method == "lowrank":
+                if isinstance(error, NearlySingularError):
+                    require_unpaired_roots(context, system)
                 raise
             declined = error
             context.note(f"turning to a dense method: {error}")
@@ -106,7 +120,10 @@ def _run(
             solution.rtol = rtol
             return solution
     try:
-        solution = solve_uniquely(explicit_equation(context, system, W), system, method, rtol)
+        equation = explicit_equation(context, system, W)
+        if declined is None:
+            require_no_zero_root(context, system)
+        solution = solve_uniquely(equation, system, method, rtol)
     except TooLargeError as error:
         if declined is None:
             raise

@@ -99,6 +99,12 @@ class DelaySystem:
         return f"DelaySystem(n={self.n}, tau={self.tau})"
 
 
+def as_system(value: Any) -> DelaySystem:
+    if not isinstance(value, DelaySystem):
+        raise InputError(f"system must be a DelaySystem, not {type(value).__name__}")
+    return value
+
+
 def mass_matrix(system: DelaySystem) -> Matrix:
     return identity(system.n) if system.E is None else system.E
 

@@ -4,18 +4,21 @@ U is unique if and only if no two characteristic roots, or one taken twice, sum 
 """
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from pdlyap.dense.factor import factorize
 from pdlyap.equation import Equation
-from pdlyap.errors import ConvergenceError, PdlyapError, SingularError
+from pdlyap.errors import ConvergenceError, PdlyapError, PdlyapWarning, SingularError, TooLargeError
 from pdlyap.fullrank import solve_equation
-from pdlyap.matrices import Array, relative
+from pdlyap.matrices import relative
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
-from pdlyap.system import DelaySystem, characteristic_matrix
+from pdlyap.system import DelaySystem, characteristic_matrix, longest_delay
+
+PROBE_OPTION = "pdlyap_probe_uniqueness"
 
 _ALWAYS_PROBED = 100  # states; beyond this a second solve costs time that users would notice
 _PROBE_TOLERANCE = 1e-5
@@ -42,33 +45,62 @@ def require_no_zero_root(context: Context, system: DelaySystem) -> None:
 
 def solve_uniquely(equation: Equation, system: DelaySystem, method: str, rtol: float) -> Solution:
     """Solve, or raise a SingularError that names the roots at fault. Collective."""
-    context = equation.context
-    require_no_zero_root(context, system)
     try:
         solution = solve_equation(equation, method, rtol)
     except ConvergenceError as error:
         if error.iterate is not None:
-            _require_unpaired_roots(context, system)
+            require_unpaired_roots(equation.context, system)
         raise
     gain = _gain(equation, solution)
-    is_suspect = equation.n <= _ALWAYS_PROBED or equation.has_mode_slower_than(
-        relative(_SLOW, gain)
+    if not _is_suspect(equation, system, gain):
+        return solution
+    try:
+        worst_gain = _probed_gain(equation, system, solution.method)
+        # A random W gives any one mode only 1/n of its weight.
+        harmless = _HARMLESS if equation.n <= _ALWAYS_PROBED else 3 * _HARMLESS / equation.n
+        if not 0 < harmless * gain < worst_gain:
+            return solution
+        tighter = max(rtol * gain / worst_gain / equation.n, _TIGHTEST)
+        return _tightened(equation, solution, tighter)
+    except TooLargeError as error:
+        message = f"U meets its residual, but a slow mode may hide a larger error, as {error}"
+        warnings.warn(message, PdlyapWarning, stacklevel=5)
+        return solution
+
+
+def slow_rate(system: DelaySystem, gain: float) -> float:
+    """A mode that decays more slowly than this can hide in a residual; `gain` is ‖U(0)‖ / ‖W‖.
+
+    Every delay brings roots whose real parts are of the order of 1/τ, and these do no harm.
+    """
+    return _SLOW / max(gain, longest_delay(system))
+
+
+def _is_suspect(equation: Equation, system: DelaySystem, gain: float) -> bool:
+    """Whether two roots may nearly sum to zero. Showing that none do costs less than a probe."""
+    from pdlyap.analysis.roots import decays_faster_than
+
+    context = equation.context
+    if context.options.has(PROBE_OPTION):
+        return context.options.flag(PROBE_OPTION, True)
+    if equation.n <= _ALWAYS_PROBED or equation.has_mode_slower_than(relative(_SLOW, gain)):
+        return True
+    return bool(equation.terms) and not decays_faster_than(
+        context.aside("probe_"), system, slow_rate(system, gain)
     )
-    if not context.options.flag("pdlyap_probe_uniqueness", is_suspect):
-        return solution
-    worst_gain = _probed_gain(equation, system, solution.method)
-    if not 0 < _HARMLESS * gain < worst_gain:
-        return solution
-    return _tightened(equation, solution, max(rtol * gain / worst_gain / equation.n, _TIGHTEST))
 
 
 def _probed_gain(equation: Equation, system: DelaySystem, method: str) -> float:
     """W may not see the roots that make the equation singular or sensitive. A random W does."""
+    is_large = equation.n > _ALWAYS_PROBED
+    if is_large:  # where a probe is slow to fail
+        require_unpaired_roots(equation.context, system)
     probed = _with_random_weight(equation)
     try:
         return _gain(probed, solve_equation(probed, method, _PROBE_TOLERANCE))
     except ConvergenceError:
-        _require_unpaired_roots(equation.context, system)
+        if not is_large:
+            require_unpaired_roots(equation.context, system)
         return math.inf
 
 
@@ -109,11 +141,12 @@ def _with_random_weight(equation: Equation) -> Equation:
     return replace(equation, context=context, W=block + rows.transpose(block))
 
 
-def _require_unpaired_roots(context: Context, system: DelaySystem) -> None:
-    from pdlyap.analysis.roots import find_roots
+def require_unpaired_roots(context: Context, system: DelaySystem) -> None:
+    """After a failed solve, look among the rightmost roots for the cause."""
+    from pdlyap.analysis.roots import quiet_roots
 
     try:
-        roots: Array = find_roots(context.aside("probe_"), system, _ROOTS_SOUGHT).roots
+        roots = quiet_roots(context.aside("probe_"), system, _ROOTS_SOUGHT)
     except PdlyapError:
         return
     roots = np.concatenate([roots, roots.conj()])

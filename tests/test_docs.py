@@ -73,10 +73,11 @@ def test_the_profile_has_every_event_of_the_tuning_page():
         import pdlyap
         for method in ("shooting", "collocation"):
             pdlyap.solve(pdlyap.examples.wave(2), method=method)
+        pdlyap.solve(pdlyap.DelaySystem([[-1, 1], [0, -1]]))  # its Schur form stays triangular
     """
     profile = launch.run_script(2, source, env={"PETSC_OPTIONS": "-log_view -memory_view"})
     cells = re.findall(r"^\| (`[A-Z].*?) \|", TUNING, re.MULTILINE)
     events = re.findall(r"`(\w+)`", " ".join(cells))
-    assert len(events) == 10
+    assert len(events) == 11
     assert [name for name in events if not re.search(rf"^{name} +[1-9]", profile, re.M)] == []
     assert "Summary of Memory Usage" in profile

@@ -100,6 +100,44 @@ def test_a_hidden_slow_mode_is_found_in_a_larger_system_too(damping):
         assert damping and U(0)[-1, -1] == pytest.approx(0.5, rel=1e-6)
 
 
+# x' = −x + b x(t − τ) has a root on the axis at these (b, τ), and −1 as its only eigenvalue of A0.
+EDGES = {"real": (1.0, 1.0), "oscillating": (-2.0, 2 * np.pi / 27**0.5)}
+
+
+def beside_a_chain(b, tau, seen):
+    """That scalar system, `seen` so faintly by C, beside 120 plain states."""
+    chain = np.eye(120, k=1) + np.eye(120, k=-1) - 4 * np.eye(120)
+    A0, A1 = linalg.block_diag(chain, -1), linalg.block_diag(0.5 * np.eye(120)[::-1], b)
+    return DelaySystem(A0, A1, tau, C=linalg.block_diag(np.full(120, 0.1), seen))
+
+
+@pytest.mark.parametrize("method", ["shooting", "collocation", "lowrank"])
+@pytest.mark.parametrize("edge", EDGES)
+def test_a_slow_mode_that_the_delay_makes_is_not_lost_in_a_larger_system(edge, method):
+    (b, tau), rtol = EDGES[edge], 1e-5
+    b *= 1 - 1e-6
+    U = pdlyap.solve(beside_a_chain(b, tau, seen=1e-4), method=method, rtol=rtol)(0)
+    expected = known.direct_solution(DelaySystem(-1, b, tau), np.array([[1e-8]]))(0).item()
+    assert expected > 100 * rtol * np.linalg.norm(U)
+    assert abs(U[-1, -1] - expected) <= rtol * np.linalg.norm(U)
+
+
+def test_a_probe_that_does_not_fit_costs_a_warning_and_not_the_solution(monkeypatch):
+    def refuse(equation):
+        raise pdlyap.errors.TooLargeError("the probe does not fit in memory")
+
+    monkeypatch.setattr("pdlyap.uniqueness._with_random_weight", refuse)
+    with pytest.warns(PdlyapWarning, match="may hide a larger error"):
+        U = pdlyap.solve(examples.small())
+    assert known.small_figures(U) == pytest.approx(known.SMALL[1], rel=1e-7)
+
+
+@pytest.mark.parametrize(("method", "seen"), [("shooting", 0), ("collocation", 0), ("lowrank", 1)])
+def test_a_larger_system_with_roots_on_the_axis_is_singular(method, seen):
+    with pytest.raises(SingularError, match=r"1\.73205i sum to zero"):
+        pdlyap.solve(beside_a_chain(*EDGES["oscillating"], seen), method=method)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -111,6 +149,7 @@ def test_a_hidden_slow_mode_is_found_in_a_larger_system_too(damping):
         ({"method": "lowrank"}, "give C"),
         ({"rtol": 0}, "between 0 and 1"),
         ({"options": "-ksp_monitor"}, "dict"),
+        ({"options": {"pdlyap_probe_uniqueness": "perhaps"}}, "perhaps"),
         ({"comm": 3}, "communicator"),
         ({"system": np.eye(4)}, "DelaySystem"),
     ],

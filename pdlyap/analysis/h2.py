@@ -14,10 +14,16 @@ from pdlyap.analysis.roots import require_stable
 from pdlyap.analysis.trace import h2_from_gramian
 from pdlyap.errors import ConvergenceError, InputError, PdlyapError, TooLargeError
 from pdlyap.lowrank.method import suits
-from pdlyap.matrices import as_tolerance
+from pdlyap.matrices import as_choice, as_tolerance
 from pdlyap.parallel.context import Context, open_context, together
 from pdlyap.solver import METHODS
-from pdlyap.system import DelaySystem, inputs_and_outputs, merged_terms, system_fingerprint
+from pdlyap.system import (
+    DelaySystem,
+    as_system,
+    inputs_and_outputs,
+    merged_terms,
+    system_fingerprint,
+)
 
 H2_METHODS = (*METHODS, "quadrature")
 
@@ -99,10 +105,7 @@ def check_request(
 ) -> float:
     """Refuse bad arguments, and ranks that disagree on them or on `more`. Returns `rtol`."""
     with together(context.comm):
-        if not isinstance(system, DelaySystem):
-            raise InputError(f"{purpose} needs a DelaySystem, not {type(system).__name__}")
-        if not isinstance(method, str) or method not in methods:
-            raise InputError(f"method must be one of {', '.join(methods)}, not {method!r}")
+        system, method = as_system(system), as_choice(method, "method", methods)
         rtol = as_tolerance(rtol)
         if system.B is None or system.C is None:
             inputs_and_outputs(system, purpose)  # raises; it would make a sparse C dense

@@ -12,10 +12,10 @@ from pdlyap.analysis.spectrum.characteristic import Characteristic, characterist
 from pdlyap.analysis.spectrum.newton import Root
 from pdlyap.analysis.spectrum.search import Findings, Search
 from pdlyap.analysis.spectrum.survey import read_options
-from pdlyap.errors import ConvergenceError, InputError, PdlyapWarning, UnstableError
+from pdlyap.errors import ConvergenceError, PdlyapError, PdlyapWarning, UnstableError
 from pdlyap.matrices import Array, as_count
 from pdlyap.parallel.context import Context, logged, open_context, together
-from pdlyap.system import DelaySystem, system_fingerprint
+from pdlyap.system import DelaySystem, as_system, system_fingerprint
 
 _TOO_NEAR = "too many roots lie close to the imaginary axis"
 
@@ -74,8 +74,26 @@ def find_roots(context: Context, system: DelaySystem, count: int) -> Spectrum:
 
 def require_stable(context: Context, system: DelaySystem) -> None:
     """Raise UnstableError unless every root has a negative real part. Collective."""
+    _require_stable(context, _characteristic(context, system))
+
+
+def decays_faster_than(context: Context, system: DelaySystem, rate: float) -> bool:
+    """Whether every root surely has a real part below −rate. False means unknown. Collective."""
+    try:
+        _require_stable(context, _characteristic(context, system).shifted(-rate))
+    except PdlyapError:
+        return False
+    return True
+
+
+def quiet_roots(context: Context, system: DelaySystem, count: int) -> Array:
+    """The rightmost roots for an inner check, whose warnings would only puzzle. Collective."""
+    with warnings.catch_warnings(action="ignore", category=PdlyapWarning):
+        return find_roots(context, system, count).roots
+
+
+def _require_stable(context: Context, M: Characteristic) -> None:
     with logged("RootsStability"):
-        M = _characteristic(context, system)
         read_options(context)  # checked, and not misspelt, even where no search follows
         if context.on_root(lambda: is_certainly_stable(M)):
             return
@@ -97,9 +115,7 @@ def require_stable(context: Context, system: DelaySystem) -> None:
 
 def _characteristic(context: Context, system: DelaySystem) -> Characteristic:
     with together(context.comm):
-        if not isinstance(system, DelaySystem):
-            raise InputError(f"system must be a DelaySystem, not {type(system).__name__}")
-        M = characteristic_of(system)
+        M = characteristic_of(as_system(system))
     context.require_same(system_fingerprint(system), "systems")
     return M
 

@@ -24,7 +24,9 @@ class RadauRule:
         )
         self.points = np.concatenate([[0], (roots[:-1] + 1) / 2, [1]])
         self.to_legendre = linalg.inv(legendre.legvander(2 * self.points - 1, stages))
-        slopes = 2 * legendre.legval(2 * self.points[1:] - 1, legendre.legder(self.to_legendre)).T
+        # The derivative at the Radau points, from the values at all the points.
+        derivative = 2 * legendre.legder(self.to_legendre)
+        self.slopes = slopes = legendre.legval(2 * self.points[1:] - 1, derivative).T
         # A Schur form decouples the stages as eigenvectors would, but stays well conditioned.
         # Scaling turns its 2×2 blocks into [a b; −b a], each of which is one complex solve.
         T, Q = linalg.schur(slopes[:, 1:])

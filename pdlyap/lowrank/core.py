@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from pdlyap.fullrank import solve_fullrank
+from pdlyap.equation import explicit_equation
+from pdlyap.fullrank import solve_equation
 from pdlyap.lowrank.projection import Projection
 from pdlyap.matrices import Array
 from pdlyap.parallel.context import Context, logged, together
 from pdlyap.parallel.runtime import MPI
 from pdlyap.solution import Solution
 from pdlyap.system import DelaySystem
+from pdlyap.uniqueness import solve_uniquely
 
 # The share of rtol that the projected equation may use up.
 _SHARE = 0.5
@@ -20,21 +22,27 @@ def private_context(context: Context) -> Context:
 
 
 def solve_core(
-    context: Context, projection: Projection, rtol: float, shift: Array | float = 0.0
+    context: Context, projection: Projection, rtol: float, probes: bool, shift: Array | float = 0.0
 ) -> Solution:
-    """The U of the projected system, with `shift` taken from the diagonal of H_0. Collective."""
+    """The U of the projected system, with `shift` taken from the diagonal of H_0. Collective.
+
+    With `probes`, the solve guards against a slow mode that W hardly sees.
+    """
     H0, *delayed = (H.T for H in projection.coefficients)
     system = DelaySystem(H0 - shift * np.eye(len(H0)), delayed, projection.delays[1:])
     W = projection.weights @ projection.weights.T
-    return _solve(context, system, (W + W.T) / 2, rtol)
+    return _solve(context, system, (W + W.T) / 2, rtol, probes)
 
 
 def zero_core(context: Context, tau: float, rtol: float) -> Solution:
     """The core for C = 0."""
-    return _solve(context, DelaySystem(-1 / (tau or 1), 0, tau), np.zeros((1, 1)), rtol)
+    return _solve(context, DelaySystem(-1 / (tau or 1), 0, tau), np.zeros((1, 1)), rtol, False)
 
 
-def _solve(context: Context, system: DelaySystem, W: Array, rtol: float) -> Solution:
+def _solve(context: Context, system: DelaySystem, W: Array, rtol: float, probes: bool) -> Solution:
     with logged("LowRankCore"), together(context.comm):
+        equation = explicit_equation(private_context(context), system, W)
         # Collocation checks its error, where shooting checks only its residual.
-        return solve_fullrank(private_context(context), system, W, "collocation", _SHARE * rtol)
+        if probes:
+            return solve_uniquely(equation, system, "collocation", _SHARE * rtol)
+        return solve_equation(equation, "collocation", _SHARE * rtol)

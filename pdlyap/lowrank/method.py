@@ -6,12 +6,12 @@ from scipy import sparse
 from pdlyap.errors import ConvergenceError, SingularError
 from pdlyap.lowrank.basis import Basis
 from pdlyap.lowrank.core import solve_core, zero_core
-from pdlyap.lowrank.growth import require_slow_growth
+from pdlyap.lowrank.faint import slow_frequencies
 from pdlyap.lowrank.residual import full_residual, relative_change
 from pdlyap.lowrank.shifts import Shifts
 from pdlyap.lowrank.solution import LowRankSolution
 from pdlyap.lowrank.survey import Survey, survey
-from pdlyap.matrices import EPS, Array, best_format
+from pdlyap.matrices import EPS, Array, best_format, frobenius_norm, relative
 from pdlyap.parallel.context import Context
 from pdlyap.system import DelaySystem, longest_delay
 
@@ -27,6 +27,10 @@ _PATIENCE = 60
 # How often the measured error, and the solution of the projected equation, may disappoint.
 _MEASUREMENTS = 8
 _ATTEMPTS = 3
+
+
+class NearlySingularError(ConvergenceError):
+    """The method failed in one of the ways in which a singular equation makes it fail."""
 
 
 def suits(system: DelaySystem) -> bool:
@@ -46,9 +50,12 @@ def solve_lowrank(context: Context, system: DelaySystem, rtol: float) -> LowRank
     search = _Search(context, system, rtol)
     try:
         solution = search.run()
+        gain = context.on_root(lambda: search.gain(solution))
+        if frequencies := slow_frequencies(context, system, gain):
+            solution = search.include(frequencies)
     except np.linalg.LinAlgError as error:
-        raise search.failure(f"the system or its projection is singular ({error})") from None
-    require_slow_growth(context, system)
+        cause = f"the system or its projection is singular ({error})"
+        raise search.failure(cause, NearlySingularError) from None
     return solution
 
 
@@ -60,16 +67,31 @@ class _Search:
         self.basis = Basis(context, system)
         self.latest: LowRankSolution | None = None
         self.attempts = 0
+        self.has_slow_modes = False
         self.ranks: list[int] = []
         self.history: list[float] = []
 
     def run(self) -> LowRankSolution:
-        context, basis, rtol = self.context, self.basis, self.rtol
         self._start()
-        if not basis.rank:
-            core = zero_core(context, longest_delay(self.system), rtol)
-            return self._finish(LowRankSolution(context, np.eye(self.system.n, 1), core), 0.0)
-        shifts = Shifts(context, self.system, basis)
+        if not self.basis.rank:
+            core = zero_core(self.context, longest_delay(self.system), self.rtol)
+            return self._finish(LowRankSolution(self.context, np.eye(self.system.n, 1), core), 0.0)
+        return self._grow(Shifts(self.context, self.system, self.basis))
+
+    def gain(self, solution: LowRankSolution) -> float:
+        """‖U(0)‖ / ‖W‖, or a little less. Not collective."""
+        return relative(frobenius_norm(solution.core(0.0)), frobenius_norm(self.system.C) ** 2)
+
+    def include(self, frequencies: list[float]) -> LowRankSolution:
+        """Solve again, with the responses at the frequencies of slow modes in the basis."""
+        basis = self.basis
+        shifts = Shifts(self.context, self.system, basis)
+        basis.extend(shifts.corrections(basis.project(), frequencies)[1])
+        self.attempts, self.has_slow_modes = 0, True
+        return self._grow(shifts)
+
+    def _grow(self, shifts: Shifts) -> LowRankSolution:
+        context, basis, rtol = self.context, self.basis, self.rtol
         target, measurements = rtol, 0
         while True:
             context.checkpoint.offer("lowrank", self._state)
@@ -99,11 +121,13 @@ class _Search:
             basis.extend(vectors)
             is_spent = measurements == _MEASUREMENTS or self.attempts >= _ATTEMPTS
             if is_spent or basis.rank == view.projection.rank:
-                raise self.failure(trouble)
+                raise self.failure(trouble, NearlySingularError)
 
-    def failure(self, cause: str) -> ConvergenceError:
+    def failure(
+        self, cause: str, kind: type[ConvergenceError] = ConvergenceError
+    ) -> ConvergenceError:
         message = f"the low-rank method gave up at rank {self.basis.rank}, as {cause}"
-        return ConvergenceError(message, self.latest, self.history)
+        return kind(message, self.latest, self.history)
 
     def _attempt(self, view: Survey, vectors: Array) -> LowRankSolution | str:
         """The checked solution of the projected equation, or what is wrong with it."""
@@ -111,7 +135,7 @@ class _Search:
         projection = view.projection
         self.attempts += 1
         try:
-            core = solve_core(context, projection, rtol)
+            core = solve_core(context, projection, rtol, self.has_slow_modes)
             solution = self.latest = LowRankSolution(context, basis.lift(basis.Q), core)
             residual = context.on_root(lambda: full_residual(projection, core, rtol))
             self._finish(solution, residual)
@@ -123,7 +147,9 @@ class _Search:
             # one on a larger basis, with H_0 moved as far as rounding may have moved it.
             basis.extend(vectors)
             projection = basis.grade(basis.project())
-            second = solve_core(context, projection, rtol, basis.blur(projection))
+            second = solve_core(
+                context, projection, rtol, self.has_slow_modes, basis.blur(projection)
+            )
         except (SingularError, ConvergenceError) as error:
             self.attempts += 1  # a failure here is slow, and a larger basis seldom mends it
             return f"the projected equation has no trustworthy solution: {error}"

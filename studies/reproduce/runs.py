@@ -14,6 +14,7 @@ TOLERANCE = 1e-8
 
 # A negligible ε keeps every Chebyshev action at working precision.
 PAPER = {"pdlyap_c": 1, "pdlyap_preconditioner_sees_delay": False, "pdlyap_inexact_epsilon": 1e-30}
+PAPER |= {"pdlyap_probe_uniqueness": False}
 LEFT = {"ksp_pc_side": "left"}
 BICGSTAB = {"ksp_type": "bcgs"}
 RK4 = {"ts_type": "rk", "ts_rk_type": "4"}

@@ -166,7 +166,7 @@ def test_a_system_whose_input_reaches_no_output():
     ("system", "keywords", "message"),
     [
         (examples.small(), {}, "has no B or C"),
-        (np.eye(2), {}, "needs a DelaySystem"),
+        (np.eye(2), {}, "must be a DelaySystem"),
         (known.pure_delay(), {"method": "simpson"}, "method must be one of"),
         (known.pure_delay(), {"rtol": 0}, "between 0 and 1"),
         (known.two_delays(), {"method": "shooting"}, "one delay"),

@@ -1,10 +1,8 @@
 """The delay system as a finite one, in which a polynomial stands for the history."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy import linalg
 
 from pdlyap.analysis.spectrum.characteristic import Characteristic
@@ -46,7 +44,7 @@ class Generator:
         self.size = M.n + self.nodes * M.signals
         self._slopes, self._taps = np.zeros((0, 1)), np.zeros((0, 1))
         if self.nodes:
-            self._slopes = _slopes(self.nodes) / M.tau
+            self._slopes = radau_rule(self.nodes).slopes / M.tau
             self._taps = radau_rule(self.nodes).interpolation(M.taus / M.tau)
 
     def split(self, z: Array) -> tuple[Array, Array]:
@@ -81,14 +79,3 @@ def guesses_from_resolvent(s: float, values: Array, states: Array) -> list[Guess
     """Turn the eigenvalues of (s − 𝒜)⁻¹ and the state parts of its eigenvectors into guesses."""
     pairs = zip(values, states.T, strict=True)
     return [(complex(s - 1 / value), x) for value, x in pairs if abs(value) > 1e-300 and x.any()]
-
-
-@cache
-def _slopes(nodes: int) -> Array:
-    """The derivative on [0, 1] at the Radau points, from the values at 0 and at those points."""
-    rule = radau_rule(nodes)
-    return (
-        2
-        * legendre.legvander(2 * rule.points[1:] - 1, nodes - 1)
-        @ legendre.legder(rule.to_legendre)
-    )
