@@ -27,7 +27,19 @@ class DenseFactor:
 
     def times(self, X: Array) -> Array:
         """X A, column-major."""
-        return (self.like(X).T @ X.T).T
+        out = np.empty((len(X), self.matrix.shape[1]), X.dtype, order="F")
+        self.update(X, out, 1.0, 0.0)
+        return out
+
+    def update(self, X: Array, out: Array, scale: float, keep: float) -> None:
+        """out = scale · X A + keep · out, by SciPy's BLAS, which is the one that has threads."""
+        A = self.like(X)
+        if X.size:
+            # Either order of A reaches BLAS without a copy.
+            is_flipped = not A.flags.f_contiguous
+            get_blas_funcs("gemm", (X,))(
+                scale, X, A.T if is_flipped else A, keep, out, trans_b=is_flipped, overwrite_c=True
+            )
 
 
 class RightFactor:
@@ -49,23 +61,19 @@ class RightFactor:
 
     def add(self, X: Array, out: Array, scale: float = 1.0) -> None:
         """out += scale · X A, for a column-major `out`. X and `out` may be stacks of blocks."""
-        At: Matrix = self._transposed if self.is_sparse else self._dense.like(X).T
         if not X.size:
             return
         if X.ndim == 3 and not self.is_sparse:
-            out += scale * (At @ X.swapaxes(1, 2)).swapaxes(1, 2)
+            out += scale * (self._dense.like(X).T @ X.swapaxes(1, 2)).swapaxes(1, 2)
         elif X.ndim == 3:
             for block, target in zip(X, out, strict=True):
                 self.add(block, target, scale)
         elif not self.is_sparse:
-            # Either order of A reaches BLAS without a copy.
-            is_flipped = At.flags.f_contiguous
-            get_blas_funcs("gemm", (X,))(
-                scale, X, At if is_flipped else At.T, 1.0, out, trans_b=is_flipped, overwrite_c=True
-            )
+            self._dense.update(X, out, scale, 1.0)
         elif csr_matvecs is None:
-            out += scale * (At @ X.T).T
+            out += scale * (self._transposed @ X.T).T
         else:
+            At = self._transposed
             entries = (scale * At.data).astype(X.dtype, copy=False)
             csr_matvecs(*At.shape, len(X), At.indptr, At.indices, entries, flat(X), flat(out))
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
@@ -39,12 +39,23 @@ def cores_per_rank(comm: Any) -> float:
     return len(cores) / sum(name == host and bool(cores & theirs) for name, theirs in placements)
 
 
+def rival_libraries() -> Any:
+    """Every BLAS but the one that SciPy brought, if it brought one, as its wheels do.
+
+    The threads of each spin for a while after a call, and hold up those of the next.
+    """
+    paths = [library["filepath"] for library in blas_libraries().info()]
+    others = [path for path in paths if "scipy.libs" not in path]
+    return blas_libraries().select(filepath=others if others != paths else [])
+
+
 @contextmanager
 def fair_blas_threads(comm: Any) -> Iterator[None]:
     """Limit BLAS to this rank's share of the cores, unless the user has set a count. Collective."""
     share = max(1, int(cores_per_rank(comm)))
-    if share >= blas_threads() or any(os.environ.get(name) for name in THREAD_VARIABLES):
+    with ExitStack() as limits:
+        if not any(os.environ.get(name) for name in THREAD_VARIABLES):
+            if share < blas_threads():
+                limits.enter_context(blas_libraries().limit(limits=share))
+            limits.enter_context(rival_libraries().limit(limits=1))
         yield
-    else:
-        with blas_libraries().limit(limits=share):
-            yield
