@@ -55,9 +55,8 @@ class Equation:
         return self._solvers[name]
 
     def has_mode_slower_than(self, rate: float) -> bool:
-        """Whether two eigenvalues of a matrix that was factored sum to less, or needed a shift."""
-        solvers = self._solvers.values()
-        return any(solver.shift or separation(solver.eigenvalues) < rate for solver in solvers)
+        """Whether two eigenvalues of a matrix that was factored sum to less."""
+        return any(separation(solver.eigenvalues) < rate for solver in self._solvers.values())
 
 
 def explicit_equation(context: Context, system: DelaySystem, W: Matrix | None) -> Equation:

@@ -13,7 +13,7 @@ from pdlyap.dense.factor import factorize
 from pdlyap.equation import Equation
 from pdlyap.errors import ConvergenceError, PdlyapError, PdlyapWarning, SingularError, TooLargeError
 from pdlyap.fullrank import solve_equation
-from pdlyap.matrices import relative
+from pdlyap.matrices import Array, relative
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
 from pdlyap.system import DelaySystem, characteristic_matrix, longest_delay
@@ -60,12 +60,20 @@ def solve_uniquely(equation: Equation, system: DelaySystem, method: str, rtol: f
         harmless = _HARMLESS if equation.n <= _ALWAYS_PROBED else 3 * _HARMLESS / equation.n
         if not 0 < harmless * gain < worst_gain:
             return solution
-        tighter = max(rtol * gain / worst_gain / equation.n, _TIGHTEST)
-        return _tightened(equation, solution, tighter)
+        enough = rtol * gain / worst_gain / equation.n
+        solution = _tightened(equation, solution, max(enough, _TIGHTEST))
     except TooLargeError as error:
-        message = f"U meets its residual, but a slow mode may hide a larger error, as {error}"
-        warnings.warn(message, PdlyapWarning, stacklevel=5)
-        return solution
+        warn_of_hidden_error(str(error))
+    else:
+        if 10 * enough < min(solution.residual, _TIGHTEST):
+            factor = f"up to {rtol / enough:.0e}" if enough else "more than a probe can measure"
+            warn_of_hidden_error(f"the equation amplifies rounding by {factor}")
+    return solution
+
+
+def warn_of_hidden_error(cause: str) -> None:
+    message = f"U meets its residual, but a mode that W hardly sees may hide an error: {cause}"
+    warnings.warn(message, PdlyapWarning, stacklevel=6)
 
 
 def slow_rate(system: DelaySystem, gain: float) -> float:
@@ -73,34 +81,35 @@ def slow_rate(system: DelaySystem, gain: float) -> float:
 
     Every delay brings roots whose real parts are of the order of 1/τ, and these do no harm.
     """
-    return _SLOW / max(gain, longest_delay(system))
+    return 1 / max(gain / _SLOW, 10 * longest_delay(system))
 
 
 def _is_suspect(equation: Equation, system: DelaySystem, gain: float) -> bool:
-    """Whether two roots may nearly sum to zero. Showing that none do costs less than a probe."""
-    from pdlyap.analysis.roots import decays_faster_than
+    """Whether two roots may nearly sum to zero. Raises SingularError if two are seen to."""
+    from pdlyap.analysis.roots import some_roots_beyond
 
     context = equation.context
     if context.options.has(PROBE_OPTION):
         return context.options.flag(PROBE_OPTION, True)
-    if equation.n <= _ALWAYS_PROBED or equation.has_mode_slower_than(relative(_SLOW, gain)):
+    if equation.n <= _ALWAYS_PROBED:
         return True
-    return bool(equation.terms) and not decays_faster_than(
-        context.aside("probe_"), system, slow_rate(system, gain)
-    )
+    if equation.terms:
+        roots = some_roots_beyond(context.aside("probe_"), system, -slow_rate(system, gain))
+        if roots is None:
+            return True
+        if roots.size:
+            _require_unpaired(roots)
+            return True
+    return equation.has_mode_slower_than(relative(_SLOW, gain))
 
 
 def _probed_gain(equation: Equation, system: DelaySystem, method: str) -> float:
     """W may not see the roots that make the equation singular or sensitive. A random W does."""
-    is_large = equation.n > _ALWAYS_PROBED
-    if is_large:  # where a probe is slow to fail
-        require_unpaired_roots(equation.context, system)
     probed = _with_random_weight(equation)
     try:
         return _gain(probed, solve_equation(probed, method, _PROBE_TOLERANCE))
     except ConvergenceError:
-        if not is_large:
-            require_unpaired_roots(equation.context, system)
+        require_unpaired_roots(equation.context, system)
         return math.inf
 
 
@@ -149,6 +158,10 @@ def require_unpaired_roots(context: Context, system: DelaySystem) -> None:
         roots = quiet_roots(context.aside("probe_"), system, _ROOTS_SOUGHT)
     except PdlyapError:
         return
+    _require_unpaired(roots)
+
+
+def _require_unpaired(roots: Array) -> None:
     roots = np.concatenate([roots, roots.conj()])
     sums = abs(np.add.outer(roots, roots)) / np.add.outer(abs(roots), abs(roots))
     if sums.size and sums.min() <= _PAIRED:

@@ -87,6 +87,7 @@ def test_a_slow_mode_that_w_hardly_sees_is_not_lost(gap, weight, rtol, method):
     assert relative_error(U(0), known.direct_solution(system, W)(0)) <= rtol
 
 
+@pytest.mark.filterwarnings("ignore:.*amplifies rounding")
 @pytest.mark.parametrize("damping", [1e-9, 0])
 def test_a_hidden_slow_mode_is_found_in_a_larger_system_too(damping):
     A0 = linalg.block_diag(-np.diag(np.linspace(1, 2, 102)), [[-damping, 1], [-1, -damping]])
@@ -122,12 +123,43 @@ def test_a_slow_mode_that_the_delay_makes_is_not_lost_in_a_larger_system(edge, m
     assert abs(U[-1, -1] - expected) <= rtol * np.linalg.norm(U)
 
 
+def test_a_long_weak_delay_does_not_hide_a_slow_mode():
+    b, rtol = 1 - 2e-5, 1e-5
+    short = beside_a_chain(b, 0.1, seen=1e-4)
+    system = DelaySystem(short.A0, [short.A1, np.diag([0.01, *[0] * 120])], [0.1, 30], C=short.C)
+    U = pdlyap.solve(system, method="lowrank", rtol=rtol)(0)
+    expected = known.direct_solution(DelaySystem(-1, b, 0.1), np.array([[1e-8]]))(0).item()
+    assert abs(U[-1, -1] - expected) <= rtol * np.linalg.norm(U) < expected / 10
+
+
+@pytest.mark.parametrize("method", ["shooting", "lowrank"])
+def test_faint_roots_that_nearly_pair_across_the_axis_are_not_lost(method):
+    plain, pair, rtol = beside_a_chain(0, 1, seen=0), np.diag([0.3, -0.3 - 1e-7]), 1e-5
+    A0, A1 = linalg.block_diag(plain.A0, pair), linalg.block_diag(plain.A1, 0 * pair)
+    system = DelaySystem(A0, A1, 1, C=linalg.block_diag(plain.C[0], [1e-5, 1e-5]))
+    with pytest.warns(PdlyapWarning, match="unstable"):
+        U = pdlyap.solve(system, method=method, rtol=rtol)(0)
+    assert abs(U[-1, -2] - 1e-10 / 1e-7) <= rtol * np.linalg.norm(U)
+
+
+def test_a_sensitivity_beyond_what_rounding_can_check_is_reported():
+    system = DelaySystem([[-1, 0], [0, -1]], np.diag([-0.5, 1 - 1e-9]), 1)
+    with pytest.warns(PdlyapWarning, match="amplifies rounding"):
+        pdlyap.solve(system, np.diag([1, 1e-15]), method="shooting")
+
+
+@pytest.mark.parametrize("method", ["shooting", "collocation"])
+def test_a_tolerance_below_rounding_is_named_as_the_cause(method):
+    with pytest.raises(pdlyap.ConvergenceError, match=r"asked for: rounding.*rtol"):
+        pdlyap.solve(known.stabilised(), method=method, rtol=1e-17)
+
+
 def test_a_probe_that_does_not_fit_costs_a_warning_and_not_the_solution(monkeypatch):
     def refuse(equation):
         raise pdlyap.errors.TooLargeError("the probe does not fit in memory")
 
     monkeypatch.setattr("pdlyap.uniqueness._with_random_weight", refuse)
-    with pytest.warns(PdlyapWarning, match="may hide a larger error"):
+    with pytest.warns(PdlyapWarning, match="may hide an error"):
         U = pdlyap.solve(examples.small())
     assert known.small_figures(U) == pytest.approx(known.SMALL[1], rel=1e-7)
 
@@ -169,8 +201,9 @@ def test_options_last_one_call_and_a_misspelt_one_is_reported():
     system = examples.wave(3)
     with pytest.raises(pdlyap.ConvergenceError):
         pdlyap.solve(system, method="shooting", options={"ksp_max_it": 1}, options_prefix="a_")
-    with pytest.warns(PdlyapWarning, match="-a_ksp_typo"):
+    with pytest.warns(PdlyapWarning, match="-a_ksp_typo") as caught:
         pdlyap.solve(system, method="shooting", options={"ksp_typo": 1}, options_prefix="a_")
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("method", ["shooting", "collocation"])

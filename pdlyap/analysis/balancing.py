@@ -73,7 +73,7 @@ def reduce_in(
     """`balanced_truncation` in an open context."""
     with together(context.comm):
         if (order is None) == (tol is None):
-            raise InputError("give either the order of the reduced system or tol, and not both")
+            raise InputError("give exactly one of order, the size of the reduced system, and tol")
         order = None if order is None else as_count(order, "order")
         tol = None if tol is None else as_tolerance(tol, "tol")
     choices = order, tol, check_stability

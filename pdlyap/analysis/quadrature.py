@@ -131,7 +131,8 @@ class Quadrature:
     ) -> ConvergenceError:
         worst = max(panels, key=lambda panel: panel.error)
         where = f"near ω = {(worst.low + worst.high) / 2:.6g}"
-        outcome = f"the quadrature reached a relative error of {history[-1]:.1e}, not {rtol:.1e}"
+        outcome = f"the quadrature stopped at a relative error of {history[-1]:.1e}"
+        outcome += f", not {rtol:.1e}" if history[-1] > rtol else ", the level of rounding"
         if ran_out:
             cause = f"the response has too many peaks or ripples, as {where}"
             advice = "raise -h2_max_frequencies or rtol"

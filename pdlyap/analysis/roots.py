@@ -74,26 +74,8 @@ def find_roots(context: Context, system: DelaySystem, count: int) -> Spectrum:
 
 def require_stable(context: Context, system: DelaySystem) -> None:
     """Raise UnstableError unless every root has a negative real part. Collective."""
-    _require_stable(context, _characteristic(context, system))
-
-
-def decays_faster_than(context: Context, system: DelaySystem, rate: float) -> bool:
-    """Whether every root surely has a real part below −rate. False means unknown. Collective."""
-    try:
-        _require_stable(context, _characteristic(context, system).shifted(-rate))
-    except PdlyapError:
-        return False
-    return True
-
-
-def quiet_roots(context: Context, system: DelaySystem, count: int) -> Array:
-    """The rightmost roots for an inner check, whose warnings would only puzzle. Collective."""
-    with warnings.catch_warnings(action="ignore", category=PdlyapWarning):
-        return find_roots(context, system, count).roots
-
-
-def _require_stable(context: Context, M: Characteristic) -> None:
     with logged("RootsStability"):
+        M = _characteristic(context, system)
         read_options(context)  # checked, and not misspelt, even where no search follows
         if context.on_root(lambda: is_certainly_stable(M)):
             return
@@ -111,6 +93,29 @@ def _require_stable(context: Context, M: Characteristic) -> None:
         f"stable: rounding could move it by {root.doubt:.1e}",
         value,
     )
+
+
+def some_roots_beyond(context: Context, system: DelaySystem, level: float) -> Array | None:
+    """Some roots with Re λ ≥ level: none if there surely are none. Collective.
+
+    Returns None where only a search, which may be long, could tell.
+    """
+    with logged("RootsStability"):
+        M = _characteristic(context, system).shifted(level)
+        if context.on_root(lambda: is_certainly_stable(M)):
+            return np.zeros(0, complex)
+        try:
+            findings = Search(context, M).verdict(quick=True)
+        except PdlyapError:
+            return None
+    beyond = [root.value + level for root in findings.roots if root.value.real >= -root.doubt]
+    return np.array(beyond, complex) if beyond or findings.is_decisive else None
+
+
+def quiet_roots(context: Context, system: DelaySystem, count: int) -> Array:
+    """The rightmost roots for an inner check, whose warnings would only puzzle. Collective."""
+    with warnings.catch_warnings(action="ignore", category=PdlyapWarning):
+        return find_roots(context, system, count).roots
 
 
 def _characteristic(context: Context, system: DelaySystem) -> Characteristic:

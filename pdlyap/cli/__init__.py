@@ -14,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     own, petsc = split_arguments(sys.argv[1:] if argv is None else argv)
     code = 0
     try:
-        arguments = parse(own)
+        arguments = parse(own, petsc)
         if arguments.checkpoint:
             signals.listen()
         results = console.reserve_stdout() if arguments.json else sys.stdout

@@ -1,6 +1,7 @@
 """The commands and their flags. Importing this module loads neither NumPy nor MPI."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -44,6 +45,10 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=formatter, **keywords)
 
     def error(self, message: str) -> NoReturn:
+        if re.search(r"unrecognized .*--\w+_\w", message):
+            message += " (PETSc's options take one dash)"
+        elif re.search(r"--tau: invalid .*\.(mat|npz|h5)'", message):
+            message += " (--tau takes several values, so put the file before it)"
         raise InputError(f"{message}; see '{self.prog} --help'")
 
     def _print_message(self, message: str, file: Any = None) -> None:
@@ -51,7 +56,7 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
-def parse(own: Sequence[str]) -> argparse.Namespace:
+def parse(own: Sequence[str], petsc: Sequence[str] = ()) -> argparse.Namespace:
     """Read the program's own arguments, from which PETSc's have been taken out."""
     parser = _Parser(
         prog="pdlyap",
@@ -76,7 +81,12 @@ def parse(own: Sequence[str]) -> argparse.Namespace:
         add_flags(command)
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-    return parser.parse_args(own)
+    arguments = parser.parse_args(own)
+    # PETSc would only warn of -tau, after a run for another delay.
+    for word in petsc:
+        if word.startswith("-") and word[1:] in vars(arguments):
+            raise InputError(f"{word} would go to PETSc; did you mean -{word}?")
+    return arguments
 
 
 def _epilog(samples: Sequence[str]) -> str:

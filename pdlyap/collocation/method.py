@@ -70,8 +70,9 @@ class Collocation:
                 return solution
             residuals.append(solution.residual)
             if _is_hopeless(residuals, sketch) or (failure and defect > max(rtol, tolerance)):
+                reached = max(defect, sketch.truncation) if previous is None else solution.residual
                 raise ConvergenceError(
-                    f"collocation reached a residual of {solution.residual:.1e}, not the {rtol:g} "
+                    f"collocation reached a residual of {reached:.1e}, not the {rtol:g} "
                     f"asked for: {self._cause(failure, rows.norm(x))}",
                     solution,
                     self._history,
@@ -193,9 +194,9 @@ class Collocation:
         equation = self._equation
         growth = equation.tau * float(equation.lyapunov.eigenvalues.real.max())
         amplification = relative(size, equation.rows.norm(self._undelayed))
-        if growth > 0.5 * math.log(self._rtol / EPS):
+        if growth > max(0.5 * math.log(self._rtol / EPS), 3):
             return f"A0 is so unstable that errors grow by exp({growth:.3g}) over the delay"
-        if amplification > 1e-3 * self._rtol / EPS:
+        if amplification > max(1e-3 * self._rtol / EPS, 1e3):
             return f"the equation is nearly singular, and amplifies errors by {amplification:.0e}"
         if failure:
             return f"{failure}; the equation may be nearly singular, or a -ksp_ option unsuitable"

@@ -1,15 +1,17 @@
-"""The modes that no residual shows: those that C hardly sees, and that grow or hardly decay."""
+"""The modes that no residual shows: those that C hardly sees, and that grow or nearly pair."""
 
 import math
-import warnings
 
-from pdlyap.analysis.roots import decays_faster_than, quiet_roots
+import numpy as np
+
+from pdlyap.analysis.roots import quiet_roots, some_roots_beyond
 from pdlyap.analysis.spectrum.certificates import delay_sizes, half_plane_is_free, has_definite_mass
 from pdlyap.analysis.spectrum.characteristic import characteristic_of
-from pdlyap.errors import ConvergenceError, PdlyapError, PdlyapWarning
+from pdlyap.errors import ConvergenceError, PdlyapError
+from pdlyap.matrices import Array
 from pdlyap.parallel.context import Context
 from pdlyap.system import DelaySystem, longest_delay
-from pdlyap.uniqueness import PROBE_OPTION, slow_rate
+from pdlyap.uniqueness import PROBE_OPTION, slow_rate, warn_of_hidden_error
 
 # The largest Re λ·τ allowed. Over [0, τ], a mode magnifies what the basis missed by exp(Re λ·τ).
 _EXPONENT = 2.0
@@ -21,7 +23,7 @@ _ROOTS_SOUGHT = (4, 24)
 
 
 def slow_frequencies(context: Context, system: DelaySystem, gain: float) -> list[float]:
-    """Where roots lie so near the axis that a basis must hold their modes, however faint.
+    """Where two roots so nearly sum to zero that a basis must hold their modes, however faint.
 
     `gain` is ‖U(0)‖ / ‖W‖. Raises ConvergenceError if the system is strongly unstable. Collective.
     """
@@ -29,19 +31,26 @@ def slow_frequencies(context: Context, system: DelaySystem, gain: float) -> list
         _require_slow_growth(context, system)
         return []
     rate = slow_rate(system, gain)
-    if decays_faster_than(context, system, rate):
+    beyond = some_roots_beyond(context, system, -rate)
+    if beyond is not None and not beyond.size:
         return []
     _require_slow_growth(context, system)
     try:
-        for count in _ROOTS_SOUGHT:
-            roots = quiet_roots(context, system, count)
-            if roots[-1].real < -rate:
-                break
+        roots = _roots_that_may_pair(context, system, rate)
     except PdlyapError as error:
-        message = f"U meets its residual, but a slow mode may hide a larger error, as {error}"
-        warnings.warn(message, PdlyapWarning, stacklevel=6)
+        warn_of_hidden_error(str(error))
         return []
-    return sorted({float(abs(root.imag)) for root in roots if abs(root.real) < rate})
+    is_paired = abs(np.add.outer(roots, [*roots, *roots.conj()])).min(axis=1) < 2 * rate
+    return np.unique(abs(roots[is_paired].imag)).tolist()
+
+
+def _roots_that_may_pair(context: Context, system: DelaySystem, rate: float) -> Array:
+    for count in _ROOTS_SOUGHT:
+        roots = quiet_roots(context, system, count)
+        if len(roots) < count or roots[-1].real + max(roots[0].real, -rate) < -2 * rate:
+            return roots
+    warn_of_hidden_error(f"more than {count} roots lie close to the axis, or beyond it")
+    return roots
 
 
 def _require_slow_growth(context: Context, system: DelaySystem) -> None:

@@ -74,8 +74,9 @@ def warn_of_unused(names: Sequence[str]) -> None:
     """Warn of those options among `names` that nothing has read."""
     unused = [f"-{name}" for name in names if not _was_used(name)]
     if unused:
-        message = f"PETSc options that nothing used (misspelt?): {' '.join(unused)}"
-        warnings.warn(message, PdlyapWarning, stacklevel=2)
+        message = f"unused PETSc options (misspelt, or for another method?): {' '.join(unused)}"
+        # Past the context manager and the public function, to the user's line.
+        warnings.warn(message, PdlyapWarning, stacklevel=5)
 
 
 def _was_used(name: str) -> bool:

@@ -22,6 +22,7 @@ from pdlyap.shooting.solution import ShootingSolution
 
 _MOST_ROUNDS = 6
 _CHEAP_STATES = 40
+_NOTABLE_GROWTH = 1e3  # of rounding errors
 # FGMRES keeps two vectors a step, and is tried where each step gains a digit or more.
 _FLEXIBLE_RESTART, _FLEXIBLE_ITERATIONS = 3, 15
 _WORK_BLOCKS, _STAGE_BLOCKS, _LEAST_RESTART = 20, 30, 5
@@ -86,7 +87,7 @@ class _Shooting:
                 break
         raise ConvergenceError(
             f"shooting reached a residual of {least:.1e}, not the {rtol:g} asked for: "
-            + self._cause(failure),
+            + self._cause(failure, least),
             best,
             self._history,
         )
@@ -149,9 +150,11 @@ class _Shooting:
         self._update_defect()
         return failure
 
-    def _cause(self, failure: str | None) -> str:
-        if math.exp(self._plan.stiffness) * EPS > self._rtol:
+    def _cause(self, failure: str | None, least: float) -> str:
+        if math.exp(self._plan.stiffness) > max(self._rtol / EPS, _NOTABLE_GROWTH):
             return self._plan.stiff_cause
+        if least < _NOTABLE_GROWTH * EPS:
+            return "rounding allows no less; raise rtol"
         if failure:
             return f"{failure}; check the -ksp_ options, or try the method collocation"
         return (

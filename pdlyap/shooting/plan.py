@@ -20,7 +20,15 @@ _MILD_STIFFNESS = 8.0
 _HOPELESS_STIFFNESS = 2 * math.log(1 / EPS)
 _MOST_TERMS = 1e5
 _LARGE = 300
-_STEERING_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_pc_side", "ts_type", "pc_type")
+_STEERING_OPTIONS = (
+    "ksp_type",
+    "ksp_rtol",
+    "ksp_atol",
+    "ksp_pc_side",
+    "ksp_norm_type",
+    "ts_type",
+    "pc_type",
+)
 
 
 def shooting_applies(equation: Equation) -> bool:
@@ -98,7 +106,8 @@ class ShootingPlan:
         if not self._options.flag("pdlyap_single_precision", suits):
             return DOUBLE
         is_very_short = self.ode.radius * self.equation.tau <= _SHORT_DELAY / 2
-        return FLEXIBLE if suits and is_very_short and self.sees_delay else SINGLE
+        may_flex = suits and self.sees_delay and not self._options.has("ksp_gmres_restart")
+        return FLEXIBLE if may_flex and is_very_short else SINGLE
 
     def ode_accuracy(self, target: float) -> float:
         """The ε of the paper's inexact GMRES, in which an action has the tolerance ε/‖r‖."""

@@ -152,7 +152,7 @@ def test_an_unstable_system_is_refused():
     ("system", "keywords", "message"),
     [
         (known.stabilised(), {}, "either the order"),
-        (known.stabilised(), {"order": 1, "tol": 0.1}, "not both"),
+        (known.stabilised(), {"order": 1, "tol": 0.1}, "exactly one"),
         (known.stabilised(), {"order": 1.5}, "whole number"),
         (known.stabilised(), {"order": 3}, "must not exceed"),
         (known.stabilised(), {"tol": 2}, "between 0 and 1"),

@@ -141,6 +141,8 @@ def test_a_failed_solve_writes_nothing(run):
         ("solve", "no system"),
         ("solve --A1 a1.mtx model.mat", "put it first"),
         ("solve model.mat --example small", "not both"),
+        ("solve model.mat --ksp_type bcgs", "one dash"),
+        ("solve --tau 0.4 model.mat", "put the file before"),
         ("solve model.mat --size 3", "--size belongs"),
         ("solve absent.mat", "absent.mat"),
         ("solve --example wave --size 0", "--size must be"),

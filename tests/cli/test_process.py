@@ -149,3 +149,9 @@ def test_oversubscribed_threads_are_reported():
 def test_separate_copies_are_reported():
     (warning,) = messages(command(None, "info", env={"PMI_SIZE": "4", "PMI_RANK": "0"}))
     assert "4 tasks" in warning and "separate copies" in warning
+
+
+def test_a_flag_with_one_dash_is_refused_and_not_left_to_petsc():
+    result = launch.run_command(None, "h2", "--example", "wave", "-tau", 2)
+    assert (result.returncode, result.stdout) == (2, "")
+    assert "did you mean --tau" in result.stderr

@@ -76,6 +76,13 @@ def test_a_very_short_delay_takes_fgmres_first(has_steps_enough, monkeypatch, ca
     assert kinds == (["fgmres"] if has_steps_enough else ["fgmres", "gmres"])
 
 
+def test_an_option_that_fgmres_lacks_keeps_gmres(monkeypatch):
+    monkeypatch.setattr("pdlyap.shooting.plan._LARGE", 0)
+    build, expected = known.H2_NORMS["wave 5, short delay"]
+    U = shoot(build(), ksp_norm_type="preconditioned")
+    assert known.h2_of(build(), U) == pytest.approx(expected, rel=1e-7)
+
+
 def test_dense_path_agrees_with_the_sparse_one():
     wave = examples.wave(5)
     Q = np.linalg.qr(np.random.default_rng(0).standard_normal((50, 50)))[0]

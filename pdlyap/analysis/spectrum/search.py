@@ -39,8 +39,11 @@ class Search:
         self._roots: list[Root] = []
         self._is_decisive = False
 
-    def verdict(self) -> Findings:
-        """No more than decides stability: perhaps no root, or an unstable one that is not first."""
+    def verdict(self, quick: bool = False) -> Findings:
+        """No more than decides stability: perhaps no root, or an unstable one that is not first.
+
+        A `quick` verdict gives up where it would take a search.
+        """
         region = Region(0.0, 0.0, self._rightmost, max(self._highest, 4 / self._time_scale))
         is_whole = self._surveyor.affords(region)
         # Where the whole is too dear, low frequencies may still show an unstable root.
@@ -49,6 +52,8 @@ class Search:
             self._refine(survey, 1)
             if (is_whole and not survey.guesses) or self._level(1) > 0:
                 return Findings(self._roots, True, None)
+        if quick and not (is_whole and self._surveyor.is_trivial(region)):
+            return Findings(self._roots, False, None)
         gap = self._search_strip(0, 1, verdict_only=True)
         return Findings(self._roots, self._is_decisive, gap)
 

@@ -83,6 +83,9 @@ class Surveyor:
         dense, krylov = self._costs(region)
         return min(dense, krylov) <= self._budget
 
+    def is_trivial(self, region: Region) -> bool:
+        return self._costs(region)[0] <= _CHEAP
+
     def glance(self, region: Region) -> Survey | None:
         """A quick verdict on the region from the solution operator alone, if there is one."""
         dense, krylov = self._costs(region)
