@@ -14,8 +14,8 @@ _PASSES_A_TERM = 1 + 1 + 2 + 2
 
 def stage_floors(run: Run) -> Iterator[Line]:
     events = run.events
-    # Four products shared by two ranks, and half a product's flops on the root.
-    floor = events["PCApply"].calls * (4 / 2 + 0.5)
+    # Four products, shared by two ranks.
+    floor = events["PCApply"].calls * 4 / 2
     yield Line(
         "preconditioner, against its flops at the rate of G", events["PCApply"].time / floor, "×"
     )

@@ -1,6 +1,7 @@
 """The formulas of docs/scale.md against measurements on 1 to 4 ranks. No line is a timing."""
 
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,11 +9,13 @@ from studies.benchmark.measure import Run, pdlyap
 from studies.benchmark.table import Line
 
 _N = 578
-# The formulas are for float64, and for the preconditioner of A0 alone.
+# The formulas are for float64, and leave out the test for slow modes, whose vectors are O(n).
 _SOLVE = (
     "solve --example wave --size 17 --tau 0.01 "
-    "-pdlyap_single_precision false -pdlyap_preconditioner_sees_delay false"
+    "-pdlyap_single_precision false -pdlyap_probe_uniqueness false"
 )
+# The Schur form of A0 is diagonal, and that of the matrix for short delays is not.
+_FORMS = {"diagonal": f"{_SOLVE} -pdlyap_preconditioner_sees_delay false", "triangular": _SOLVE}
 _MATRIX = 8 * _N**2
 
 
@@ -21,27 +24,29 @@ def scale() -> Iterator[Line]:
         base = pdlyap(
             "solve --example wave --size 1 --tau 0.01", ranks, OMPI_MCA_mpi_yield_when_idle="1"
         )
-        run, sent = _monitored(_SOLVE, ranks)
-        name, iterations = f"P = {ranks}", run.report["iterations"]
-        for rank in {0, ranks - 1}:
-            formula = memory(iterations, ranks, is_root=rank == 0)
-            extra = run.peaks[rank] - base.peaks[rank]
-            yield Line(f"{name}: memory of rank {rank}, measured / formula", extra / formula)
-        if ranks > 1:
-            yield Line(f"{name}: bytes sent, measured / formula", sent / bytes_sent(run, ranks))
+        for form, arguments in _FORMS.items():
+            run, sent = _monitored(arguments, ranks)
+            name = f"P = {ranks}, {form}, measured / formula"
+            for rank in {0, ranks - 1}:
+                extra = run.peaks[rank] - base.peaks[rank]
+                yield Line(f"{name}: memory of rank {rank}", extra / memory(run, ranks, rank))
+            if ranks > 1:
+                yield Line(f"{name}: bytes sent", sent / bytes_sent(run, ranks))
 
 
-def memory(iterations: int, ranks: int, is_root: bool) -> float:
-    return _MATRIX * ((iterations + 25) / ranks + 3 + 5 * is_root)
+def memory(run: Run, ranks: int, rank: int) -> float:
+    shared = run.report["iterations"] + 25
+    return _MATRIX * (shared / ranks + 3 + 5 * (rank == 0))
 
 
 def bytes_sent(run: Run, ranks: int) -> float:
     """By all ranks together, from PETSc's event counts. Half of the rows of A1 are active."""
-    calls = {name: event.calls for name, event in run.events.items()}
+    calls = Counter({name: event.calls for name, event in run.events.items()})
     whole = 5 * calls["PCApply"] + 2 * calls["Conditions"]
     halves = calls["Exchange"] - whole
     moved = whole + halves / 2 + 2 * calls["RootSolve"]
-    return _MATRIX * (moved * (ranks - 1) / ranks + 3 * (ranks - 1))
+    replicated = 4 if calls["RootSolve"] else 3
+    return _MATRIX * (moved * (ranks - 1) / ranks + replicated * (ranks - 1))
 
 
 def _monitored(arguments: str, ranks: int) -> tuple[Run, float]:

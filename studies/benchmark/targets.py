@@ -20,7 +20,7 @@ _ROD = "--example heated-rod --size"
 
 def shooting() -> Iterator[Line]:
     yield Line("start-up: `solve --example small`", pdlyap("solve --example small", 2, 3).time, "G")
-    runs = {1: pdlyap(f"solve {WAVE}"), 0.01: pdlyap(f"solve {WAVE} --tau 0.01", repeats=3)}
+    runs = {tau: pdlyap(f"solve {WAVE} --tau {tau}", repeats=3) for tau in (1, 0.01)}
     for (tau, run), most in zip(runs.items(), (400, 70), strict=True):
         name, iterations = f"wave, n = 1058, τ = {tau}", run.report["iterations"]
         allowed = ((iterations + 30) * 8 * 1058**2 + 2 * 200e6) / 1e9
@@ -28,7 +28,7 @@ def shooting() -> Iterator[Line]:
         yield Line(f"{name}: residual", run.report["residual"], most=1e-8)
         yield Line(f"{name}: memory", run.gigabytes, "GB", allowed)
         yield Line(f"{name}: time waiting for the root", 100 * root_share(run), "%", 25)
-    alone = pdlyap(f"solve {WAVE}", ranks=1)
+    alone = pdlyap(f"solve {WAVE}", ranks=1, repeats=3)
     yield Line(
         "wave, n = 1058, τ = 1: 2 ranks against 1", alone.time / runs[1].time, "×", least=1.6
     )
