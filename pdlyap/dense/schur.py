@@ -64,7 +64,10 @@ def schur_form(A: Array, rough: bool = False) -> SchurForm:
     balanced, _, _, scales, _ = linalg.lapack.dgebal(A, scale=1, permute=0)
     size = 2.0 ** np.frexp(abs(balanced).max())[1]
     balanced /= size
-    T, Q = linalg.schur(balanced.astype(np.float32) if rough else balanced, overwrite_a=True)
+    if rough:
+        # An offset below rounding keeps subnormal numbers away, on which some processors crawl.
+        balanced = balanced.astype(np.float32) + np.float32(1e-8 / n)
+    T, Q = linalg.schur(balanced, overwrite_a=True)
     form = SchurForm(Q.astype(float), size * T.astype(float), Q.T.astype(float), [])
     noise = size * _NOISE * float(np.finfo(T.dtype).eps)
     del balanced, T, Q
