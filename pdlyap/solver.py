@@ -24,7 +24,7 @@ from pdlyap.matrices import (
 from pdlyap.parallel.context import Context, open_context, together
 from pdlyap.parallel.convert import gather_mat
 from pdlyap.solution import FORMAT_VERSION, Solution
-from pdlyap.system import DelaySystem, as_system, fitted, system_fingerprint
+from pdlyap.system import DelaySystem, as_system, fitted, require_squarable, system_fingerprint
 from pdlyap.uniqueness import (
     PROBE_OPTION,
     require_no_zero_root,
@@ -145,6 +145,7 @@ def _weight(system: DelaySystem, W: Any) -> Matrix | None:
         size = root and float(np.clip(root, 1e-60, 1e60)) ** 2
     if size and not _WEIGHT_RANGE[0] <= size <= _WEIGHT_RANGE[1]:
         raise InputError("the norm of W must lie within 1e±100; U is linear in W, so rescale it")
+    require_squarable(system, size or 1.0)
     return W
 
 

@@ -21,6 +21,8 @@ from pdlyap.matrices import (
     to_dense,
 )
 
+_LARGEST_SQUARABLE = 1e140
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DelaySystem:
@@ -103,6 +105,14 @@ def as_system(value: Any) -> DelaySystem:
     if not isinstance(value, DelaySystem):
         raise InputError(f"system must be a DelaySystem, not {type(value).__name__}")
     return value
+
+
+def require_squarable(system: DelaySystem, weight: float = 1.0) -> None:
+    """Refuse units in which the squares of G, or of the U for a W of this norm, would vanish."""
+    size = max(frobenius_norm(A) for A in (system.A0, *(A for _, A in system.delays)))
+    rate = size if system.E is None else size / frobenius_norm(system.E)
+    if max(size, rate, rate / weight) > _LARGEST_SQUARABLE:
+        raise InputError("the coefficients are too large for float64; rescale time or the equation")
 
 
 def mass_matrix(system: DelaySystem) -> Matrix:

@@ -22,6 +22,7 @@ from pdlyap.system import (
     as_system,
     inputs_and_outputs,
     merged_terms,
+    require_squarable,
     system_fingerprint,
 )
 
@@ -109,6 +110,7 @@ def check_request(
         rtol = as_tolerance(rtol)
         if system.B is None or system.C is None:
             inputs_and_outputs(system, purpose)  # raises; it would make a sparse C dense
+        require_squarable(system)
     context.require_same((system_fingerprint(system), method, rtol, more), "arguments")
     return rtol
 

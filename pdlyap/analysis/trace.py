@@ -15,11 +15,11 @@ from pdlyap.analysis.gramians import TIGHTEST, mass_solver, projected, transpose
 from pdlyap.analysis.quadrature import Quadrature
 from pdlyap.errors import ConvergenceError, UnstableError
 from pdlyap.fullrank import solve_fullrank
+from pdlyap.lowrank.method import solve_lowrank
 from pdlyap.lowrank.solution import LowRankSolution
 from pdlyap.matrices import EPS, Array, frobenius_norm, to_dense
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
-from pdlyap.solver import solve_in
 from pdlyap.system import DelaySystem, mass_matrix
 
 # The tolerance of a solve that only has to tell a size.
@@ -48,6 +48,9 @@ def h2_from_gramian(
     context: Context, system: DelaySystem, method: str, rtol: float
 ) -> tuple[float, float, str]:
     """The H2 norm, its relative error, and the method that ran. `method` may also be "dense"."""
+    # The norm of U goes as the fourth power of C in a sum of squares, and so can underflow.
+    output_unit = 2.0 ** np.frexp(abs(system.C).max())[1]
+    system = replace(system, C=system.C / output_unit)
     B = mass_solver(system)(to_dense(system.B))
     unit = frobenius_norm(B)
     dual = None if method == "lowrank" else _dual_trace(context, system, method, unit)
@@ -68,7 +71,7 @@ def h2_from_gramian(
             raise UnstableError("the system is unstable: trace(Bᵀ U(0) B) is negative")
         error = _error(rough, fine)
         if error <= rtol:
-            return unit * float(np.sqrt(fine.value)), error, fine.method
+            return float(unit * np.sqrt(fine.value) * output_unit), error, fine.method
         if tolerance == TIGHTEST:
             raise _too_sensitive(fine, rtol, "rounding allows no finer solve", solution.history)
         enough = rtol * fine.share if rtol * fine.share >= _BELIEVED else 0.0
@@ -77,9 +80,9 @@ def h2_from_gramian(
 
 
 def _solve(context: Context, system: DelaySystem, method: str, rtol: float) -> Solution:
+    # Without the probe of `solve`: the sensitivity that matters here is the norm's.
     if method == "lowrank":
-        return solve_in(context, system, None, method, rtol)
-    # Without the probe of `solve_in`: the sensitivity that matters here is the norm's.
+        return solve_lowrank(context, system, rtol, probes=False)
     return solve_fullrank(context, system, None, "auto" if method == "dense" else method, rtol)
 
 

@@ -45,14 +45,19 @@ def suits(system: DelaySystem) -> bool:
     return is_damped and sparse.issparse(best_format(system.A0))
 
 
-def solve_lowrank(context: Context, system: DelaySystem, rtol: float) -> LowRankSolution:
-    """Solve for W = CᵀC, given a system that has a C. Collective."""
+def solve_lowrank(
+    context: Context, system: DelaySystem, rtol: float, probes: bool = True
+) -> LowRankSolution:
+    """Solve for W = CᵀC, given a system that has a C. Collective.
+
+    Slow modes always join the basis. With `probes`, their share of U is also held to `rtol`.
+    """
     search = _Search(context, system, rtol)
     try:
         solution = search.run()
         gain = context.on_root(lambda: search.gain(solution))
         if frequencies := slow_frequencies(context, system, gain):
-            solution = search.include(frequencies)
+            solution = search.include(frequencies, probes)
     except np.linalg.LinAlgError as error:
         cause = f"the system or its projection is singular ({error})"
         raise search.failure(cause, NearlySingularError) from None
@@ -67,7 +72,7 @@ class _Search:
         self.basis = Basis(context, system)
         self.latest: LowRankSolution | None = None
         self.attempts = 0
-        self.has_slow_modes = False
+        self.probes = False
         self.ranks: list[int] = []
         self.history: list[float] = []
 
@@ -82,12 +87,12 @@ class _Search:
         """‖U(0)‖ / ‖W‖, or a little less. Not collective."""
         return relative(frobenius_norm(solution.core(0.0)), frobenius_norm(self.system.C) ** 2)
 
-    def include(self, frequencies: list[float]) -> LowRankSolution:
+    def include(self, frequencies: list[float], probes: bool) -> LowRankSolution:
         """Solve again, with the responses at the frequencies of slow modes in the basis."""
         basis = self.basis
         shifts = Shifts(self.context, self.system, basis)
         basis.extend(shifts.corrections(basis.project(), frequencies)[1])
-        self.attempts, self.has_slow_modes = 0, True
+        self.attempts, self.probes = 0, probes
         return self._grow(shifts)
 
     def _grow(self, shifts: Shifts) -> LowRankSolution:
@@ -135,7 +140,7 @@ class _Search:
         projection = view.projection
         self.attempts += 1
         try:
-            core = solve_core(context, projection, rtol, self.has_slow_modes)
+            core = solve_core(context, projection, rtol, self.probes)
             solution = self.latest = LowRankSolution(context, basis.lift(basis.Q), core)
             residual = context.on_root(lambda: full_residual(projection, core, rtol))
             self._finish(solution, residual)
@@ -147,9 +152,7 @@ class _Search:
             # one on a larger basis, with H_0 moved as far as rounding may have moved it.
             basis.extend(vectors)
             projection = basis.grade(basis.project())
-            second = solve_core(
-                context, projection, rtol, self.has_slow_modes, basis.blur(projection)
-            )
+            second = solve_core(context, projection, rtol, self.probes, basis.blur(projection))
         except (SingularError, ConvergenceError) as error:
             self.attempts += 1  # a failure here is slow, and a larger basis seldom mends it
             return f"the projected equation has no trustworthy solution: {error}"

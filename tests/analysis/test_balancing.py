@@ -151,7 +151,7 @@ def test_an_unstable_system_is_refused():
 @pytest.mark.parametrize(
     ("system", "keywords", "message"),
     [
-        (known.stabilised(), {}, "either the order"),
+        (known.stabilised(), {}, "exactly one"),
         (known.stabilised(), {"order": 1, "tol": 0.1}, "exactly one"),
         (known.stabilised(), {"order": 1.5}, "whole number"),
         (known.stabilised(), {"order": 3}, "must not exceed"),

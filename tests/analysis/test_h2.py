@@ -10,7 +10,15 @@ import pytest
 from plate import heat_plate
 from scipy import linalg, sparse
 
-from pdlyap import ConvergenceError, DelaySystem, InputError, UnstableError, examples, h2_norm
+from pdlyap import (
+    ConvergenceError,
+    DelaySystem,
+    InputError,
+    UnstableError,
+    examples,
+    h2_norm,
+    solve,
+)
 from pdlyap.analysis import h2
 from pdlyap.parallel.context import open_context
 
@@ -121,11 +129,25 @@ class TestFromTheGramian:
         exact = h2_norm(system, method="quadrature", rtol=1e-6)
         assert h2_norm(system, method=method, rtol=1e-4) == pytest.approx(exact, rel=1e-4)
 
+    @pytest.mark.parametrize("unit", [1e-170, 1e-80, 1e170])
+    def test_the_unit_of_the_output_does_not_matter(self, method, unit):
+        plain = examples.heated_rod(4)
+        system = DelaySystem(plain.A0, plain.A1, 1, plain.B, unit * plain.C)
+        exact = h2_norm(plain, method="quadrature", rtol=1e-10)
+        assert h2_norm(system, method=method) / unit == pytest.approx(exact, rel=1e-8)
+
     def test_a_norm_that_its_rounding_spoils_is_refused(self, method):
         """H2² is 1e-9 of ‖U(0)‖, and every solve makes the same error of over 1e-8 in it."""
         system = DelaySystem(np.diag([-1, -1 - 1e-4]), -np.eye(2) / 2, 1, B=[1, 1], C=[1, -1])
         with pytest.raises(ConvergenceError, match="cannot vouch"):
             h2_norm(system, method=method)
+
+
+@pytest.mark.parametrize("ask", [h2_norm, solve])
+@pytest.mark.parametrize(("size", "mass"), [(1e170, 1), (1e170, 1e170), (1e85, 1e-85)])
+def test_units_in_which_squares_vanish_are_refused(ask, size, mass):
+    with pytest.raises(InputError, match="rescale"):
+        ask(DelaySystem(-size, -size / 2, mass / size, B=1, C=1, E=mass))
 
 
 def test_a_solve_near_rounding_is_not_believed_alone():
