@@ -124,6 +124,11 @@ def frobenius_norm(matrix: Matrix) -> float:
     return largest * float(np.linalg.norm(entries / largest)) if largest else 0.0
 
 
+def binary_unit(matrix: Matrix) -> float:
+    """The power of two just above the largest entry. Dividing by it is exact."""
+    return 2.0 ** np.frexp(abs(matrix).max())[1]
+
+
 def norm_bound(matrix: Matrix) -> float:
     """An upper bound on the 2-norm that costs one pass: sqrt(‖·‖₁ ‖·‖∞)."""
     sizes = abs(matrix)

@@ -109,10 +109,15 @@ def as_system(value: Any) -> DelaySystem:
 
 def require_squarable(system: DelaySystem, weight: float = 1.0) -> None:
     """Refuse units in which the squares of G, or of the U for a W of this norm, would vanish."""
-    size = max(frobenius_norm(A) for A in (system.A0, *(A for _, A in system.delays)))
+    size = max(map(frobenius_norm, coefficients(system)))
     rate = size if system.E is None else size / frobenius_norm(system.E)
     if max(size, rate, rate / weight) > _LARGEST_SQUARABLE:
         raise InputError("the coefficients are too large for float64; rescale time or the equation")
+
+
+def coefficients(system: DelaySystem) -> list[Matrix]:
+    """A0, and then the A_k in the order given."""
+    return [system.A0, *(A for _, A in system.delays)]
 
 
 def mass_matrix(system: DelaySystem) -> Matrix:

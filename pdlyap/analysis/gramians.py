@@ -16,7 +16,7 @@ from pdlyap.matrices import EPS, Array, frobenius_norm, to_dense
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
 from pdlyap.solver import solve_in
-from pdlyap.system import DelaySystem
+from pdlyap.system import DelaySystem, coefficients
 
 # The least tolerance that any solve is asked for.
 TIGHTEST = 1e-14
@@ -54,7 +54,7 @@ def transposed(system: DelaySystem) -> DelaySystem:
 
 def projected(system: DelaySystem, test: Array, trial: Array) -> DelaySystem:
     """The system for x = trial·z, tested with a matrix for which testᵀ E trial = I."""
-    A0, *delayed = (test.T @ (A @ trial) for A in (system.A0, *(A for _, A in system.delays)))
+    A0, *delayed = (test.T @ (A @ trial) for A in coefficients(system))
     taus = [tau for tau, _ in system.delays]
     return DelaySystem(A0, delayed, taus, B=test.T @ system.B, C=system.C @ trial)
 

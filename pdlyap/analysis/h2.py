@@ -20,6 +20,7 @@ from pdlyap.solver import METHODS
 from pdlyap.system import (
     DelaySystem,
     as_system,
+    coefficients,
     inputs_and_outputs,
     merged_terms,
     require_squarable,
@@ -161,7 +162,7 @@ def input_reaches_output(system: DelaySystem) -> bool:
     driven, seen = (np.ravel(abs(X).sum(axis=1)) > 0 for X in (system.B, system.C.T))
     if (driven & seen).any() or not driven.any():
         return bool(driven.any())
-    matrices = [system.A0, system.E, *(A for _, A in system.delays)]
+    matrices = [system.E, *coefficients(system)]
     links = sum(sparse.csr_matrix(A != 0) for A in matrices if A is not None)
     steps = dijkstra(links, indices=np.flatnonzero(seen), unweighted=True, min_only=True)
     return bool(np.isfinite(steps[driven]).any())

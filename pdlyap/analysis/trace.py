@@ -17,7 +17,7 @@ from pdlyap.errors import ConvergenceError, UnstableError
 from pdlyap.fullrank import solve_fullrank
 from pdlyap.lowrank.method import solve_lowrank
 from pdlyap.lowrank.solution import LowRankSolution
-from pdlyap.matrices import EPS, Array, frobenius_norm, to_dense
+from pdlyap.matrices import EPS, Array, binary_unit, frobenius_norm, to_dense
 from pdlyap.parallel.context import Context
 from pdlyap.solution import Solution
 from pdlyap.system import DelaySystem, mass_matrix
@@ -49,7 +49,7 @@ def h2_from_gramian(
 ) -> tuple[float, float, str]:
     """The H2 norm, its relative error, and the method that ran. `method` may also be "dense"."""
     # The norm of U goes as the fourth power of C in a sum of squares, and so can underflow.
-    output_unit = 2.0 ** np.frexp(abs(system.C).max())[1]
+    output_unit = binary_unit(system.C)
     system = replace(system, C=system.C / output_unit)
     B = mass_solver(system)(to_dense(system.B))
     unit = frobenius_norm(B)

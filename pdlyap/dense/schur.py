@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pdlyap.dense.diagonal import DiagonalSylvester
-from pdlyap.matrices import Array
+from pdlyap.matrices import Array, binary_unit
 
 # The most rows that go to LAPACK's eigenvector routine, and to its slow, unblocked trsyl.
 _DIAGONALISED_ROWS = 160
@@ -59,10 +59,10 @@ def schur_form(A: Array, rough: bool = False) -> SchurForm:
     """A `rough` form is good to float32, where that is plenty beside the separation of A."""
     n = len(A)
     if np.array_equal(A, A.T):
-        eigenvalues, Q = np.linalg.eigh(A)
+        eigenvalues, Q = linalg.eigh(A, driver="evd")
         return SchurForm(Q, np.diag(eigenvalues), Q.T, [DiagonalBlock(slice(0, n), True)])
     balanced, _, _, scales, _ = linalg.lapack.dgebal(A, scale=1, permute=0)
-    size = 2.0 ** np.frexp(abs(balanced).max())[1]
+    size = binary_unit(balanced)
     balanced /= size
     if rough:
         # An offset below rounding keeps subnormal numbers away, on which some processors crawl.

@@ -13,7 +13,7 @@ from pdlyap.matrices import Array, best_format
 from pdlyap.parallel.context import Context, logged, together
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.tasks import spread
-from pdlyap.system import DelaySystem, mass_matrix
+from pdlyap.system import DelaySystem, coefficients, mass_matrix
 
 # Shifts in a round: enough to keep the ranks busy, but each is chosen before the others are known.
 _LEAST_SHIFTS, _MOST_SHIFTS = 4, 16
@@ -34,7 +34,7 @@ class Shifts:
     def __init__(self, context: Context, system: DelaySystem, basis: Basis) -> None:
         self._context, self._basis = context, basis
         E = mass_matrix(system)
-        given = [E, system.A0, *(A for _, A in system.delays)]
+        given = [E, *coefficients(system)]
         self._terms = [best_format(matrix.T) for matrix in given]
         with logged("LowRankShifts"), together(context.comm):
             self._pencil = characteristic_pencil(self._terms[0], self._terms[1:])

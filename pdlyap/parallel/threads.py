@@ -39,6 +39,7 @@ def cores_per_rank(comm: Any) -> float:
     return len(cores) / sum(name == host and bool(cores & theirs) for name, theirs in placements)
 
 
+@cache
 def rival_libraries() -> Any:
     """Every BLAS but the one that SciPy brought, if it brought one, as its wheels do.
 
