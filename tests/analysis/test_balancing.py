@@ -1,6 +1,7 @@
 """Balanced truncation, against SciPy's Lyapunov solver and the direct solution."""
 
 import json
+import re
 
 import known
 import launch
@@ -115,6 +116,18 @@ def test_gramians_that_miss_the_norm_are_not_passed_in_silence():
     system = DelaySystem(A0, -np.eye(2) / 2, 1, B=turn @ [1, 1e6], C=turn @ [1, 1e-6])
     with pytest.warns(PdlyapWarning, match="gives the H2 norm only to"):
         balanced_truncation(system, tol=1e-3)
+
+
+def test_singular_values_that_rounding_spoils_come_with_a_bound():
+    """One mode is hard to reach and the other hard to see. Once turned, no scaling parts them."""
+    A0, A1, B, C = np.diag([-1, -2]), -np.eye(2) / 5, np.array([1, 1e-7]), np.array([1e-7, 1])
+    exact = direct_singular_values(DelaySystem(A0, A1, 1, B=B, C=C))[0]
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    turned = DelaySystem(turn @ A0 @ turn.T, A1, 1, B=turn @ B, C=turn @ C)
+    with pytest.warns(PdlyapWarning, match="may be wrong by a relative") as caught:
+        found = balanced_truncation(turned, order=1, rtol=1e-2).singular_values[0]
+    bound = float(re.search(r"relative (\S+):", str(caught[0].message))[1])
+    assert abs(found / exact - 1) <= bound < 1
 
 
 def test_a_sparse_system_never_forms_its_gramians(monkeypatch):
