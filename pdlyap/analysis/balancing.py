@@ -19,7 +19,6 @@ from pdlyap.model.descriptor import regularised
 from pdlyap.model.scaling import in_good_units
 from pdlyap.model.system import DelaySystem, characteristic_of, dynamic_order, projected
 from pdlyap.parallel.context import Context, logged, open_context, together
-from pdlyap.parallel.threads import blas_threads_for
 from pdlyap.solver.conditioning import Conditioning
 from pdlyap.spectrum.roots import require_stable
 
@@ -111,7 +110,7 @@ def balanced_truncation(
     >>> pdlyap.balanced_truncation(pdlyap.examples.heated_rod(12), order=3).system
     DelaySystem(n=3, tau=1.0)
     """
-    with open_context(comm, options, options_prefix) as context, blas_threads_for(system):
+    with open_context(comm, options, options_prefix, system) as context:
         return _reduce(context, system, order, tol, method, rtol, check_stability)
 
 

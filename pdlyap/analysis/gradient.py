@@ -118,7 +118,7 @@ def measure_slope(
     """For the system that is `given` by those `parameters`, in an open context."""
     system, scaling = in_good_units(context, given)
     judge = Conditioning(context, given)
-    integrators = require_norm(context, given, system, judge, check_stability)
+    integrators = require_norm(context, system, judge, check_stability)
     if not input_reaches_output(system):
         return Slope(0.0, *np.zeros((2, parameters.size)))
     with together(context.comm):

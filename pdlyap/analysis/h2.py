@@ -30,7 +30,6 @@ from pdlyap.model.system import (
     system_fingerprint,
 )
 from pdlyap.parallel.context import Context, open_context, together
-from pdlyap.parallel.threads import blas_threads_for
 from pdlyap.solver.conditioning import Conditioning
 from pdlyap.solver.driver import drive
 
@@ -117,12 +116,12 @@ def h2_norm(  # type: ignore[misc]
     >>> round(pdlyap.h2_norm(pdlyap.DelaySystem(0, -1, tau=1, B=1, C=1)), 7)
     1.3054163
     """
-    with open_context(comm, options, options_prefix) as context, blas_threads_for(system):
+    with open_context(comm, options, options_prefix, system) as context:
         rtol = check_request(context, system, "the H2 norm", method, CHOICES, rtol, check_stability)
         judge = Conditioning(context, system)
-        given, (system, _) = system, in_good_units(context, system)
+        system, _ = in_good_units(context, system)
         may_integrate = method in ("auto", "quadrature")
-        integrators = require_norm(context, given, system, judge, check_stability, may_integrate)
+        integrators = require_norm(context, system, judge, check_stability, may_integrate)
         if may_integrate and integrators and input_reaches_output(system):
             result = _beside_integrators(context, system, integrators, rtol)
         else:
@@ -132,13 +131,12 @@ def h2_norm(  # type: ignore[misc]
 
 def require_norm(
     context: Context,
-    given: DelaySystem,
     system: DelaySystem,
     judge: Conditioning,
     check_stability: bool,
     may_integrate: bool = True,
 ) -> Integrators | None:
-    """Refuse a `given` system, here in good units, with no H2 norm. Returns its hidden roots."""
+    """Refuse a system with no H2 norm. The `judge` has it as given. Returns its hidden roots."""
     require_finite_norm(context, system)
     if not check_stability:
         return hidden_integrators(context, system)
@@ -146,7 +144,11 @@ def require_norm(
         judge.require_stable()
     except UnstableError:
         integrators = hidden_integrators(context, system)
-        if may_integrate and integrators and is_otherwise_stable(context, given, integrators):
+        if (
+            may_integrate
+            and integrators
+            and is_otherwise_stable(context, judge.system, integrators)
+        ):
             return integrators
         raise
     return None

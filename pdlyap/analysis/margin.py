@@ -10,7 +10,6 @@ import numpy as np
 from pdlyap.model.neutral import NeutralPart
 from pdlyap.model.system import DelaySystem, characteristic_of, longest_delay
 from pdlyap.parallel.context import Context, logged, open_context
-from pdlyap.parallel.threads import blas_threads_for
 from pdlyap.spectrum.certificates import is_certainly_stable
 from pdlyap.spectrum.crossings import Crossing, Crossings
 from pdlyap.spectrum.roots import require_stable
@@ -91,7 +90,7 @@ def delay_margin(
     >>> low, round(high, 8)
     (0.0, 1.57079633)
     """
-    with open_context(comm, options, options_prefix) as context, blas_threads_for(system):
+    with open_context(comm, options, options_prefix, system) as context:
         require_stable(context, system)
         with logged("DelayMargin"):
             below, above = _nearest_crossings(context, system)

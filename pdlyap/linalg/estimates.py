@@ -1,4 +1,4 @@
-"""Sizes of operators that are known only by their action, from the power method."""
+"""Sizes of operators that are known only by their action, from the power method or a sketch."""
 
 from collections.abc import Callable, Sequence
 from itertools import cycle, islice
@@ -8,6 +8,9 @@ import numpy as np
 from pdlyap.linalg.matrices import Array, frobenius_norm
 
 Operator = Callable[[Array], Array]
+
+# These Gaussian columns give a Frobenius norm to within a factor of 2, but for a chance of 0.2%.
+SKETCH_COLUMNS = 16
 
 
 def spectral_radius(
@@ -34,3 +37,10 @@ def spectral_radius(
 def gaussian(*shape: int) -> Array:
     """A generic start, the same on every rank and in every run."""
     return np.random.default_rng(0).standard_normal(shape)
+
+
+def norm_sketch(n: int) -> Array:
+    """A few columns X with ‖A X‖_F ≈ ‖A‖_F. Up to `SKETCH_COLUMNS` that is exact."""
+    if n <= SKETCH_COLUMNS:
+        return np.eye(n)
+    return gaussian(n, SKETCH_COLUMNS) / np.sqrt(SKETCH_COLUMNS)

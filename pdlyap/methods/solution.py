@@ -16,7 +16,6 @@ from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.options import Options
 from pdlyap.parallel.rows import Blocks, Rows
 from pdlyap.parallel.startup import load_libraries
-from pdlyap.parallel.threads import blas_threads_for
 
 FORMAT_VERSION = 2
 
@@ -139,7 +138,7 @@ class Solution(ABC):
         """
         from pdlyap.methods.cost import Cost
 
-        with open_context(self._rows.comm) as context, blas_threads_for(self):
+        with open_context(self._rows.comm, system=self) as context:
             self._cost = self._cost or Cost(context, self._model, self._is_known_stable)
             return self._cost(context, history, self.rtol if rtol is None else rtol)
 

@@ -52,7 +52,7 @@ class FileCheckpoint(Checkpoint):
 
     def restore(self, method: str, part: str = "state") -> State | None:
         if self._methods[-1:] != [method]:
-            self._methods = [*(other for other in self._methods if other != method), method]
+            self._turn_to(method)
             self._kept, self._unread, self._saved = {}, set(), set()
         if part not in self._unread:
             return None
@@ -66,7 +66,7 @@ class FileCheckpoint(Checkpoint):
         if not any(received or is_due for received, is_due in views):
             return
         stops = signals.STOP & set().union(*(received for received, _ in views))
-        self._methods = [*(other for other in self._methods if other != method), method]
+        self._turn_to(method)
         try:
             self._save(self._kept | {part: state})
         except InputError as error:
@@ -102,6 +102,9 @@ class FileCheckpoint(Checkpoint):
         if not (self._saved and has_nothing_new):
             self._save(self._kept)
         return self._stopped(signals.STOP & received)
+
+    def _turn_to(self, method: str) -> None:
+        self._methods = [*(other for other in self._methods if other != method), method]
 
     def _stopped(self, stops: set[signal.Signals]) -> StoppedError:
         return StoppedError(

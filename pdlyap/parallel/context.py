@@ -15,7 +15,7 @@ from pdlyap.parallel.failures import together as together
 from pdlyap.parallel.options import Options
 from pdlyap.parallel.placement import warn_of_oversubscription, warn_of_separate_copies
 from pdlyap.parallel.startup import as_communicator, start_petsc_for
-from pdlyap.parallel.threads import fair_blas_threads
+from pdlyap.parallel.threads import blas_threads_for, fair_blas_threads
 
 Result = TypeVar("Result")
 State = Mapping[str, Any]
@@ -100,15 +100,21 @@ class Context:
 
 @contextmanager
 def open_context(
-    comm: Any = None, options: Mapping[str, Any] | None = None, options_prefix: str = ""
+    comm: Any = None,
+    options: Mapping[str, Any] | None = None,
+    options_prefix: str = "",
+    system: Any = None,
 ) -> Iterator[Context]:
-    """The context of a public call, from its last three arguments. Collective."""
+    """The context of a public call, from its last three arguments. Collective.
+
+    The size of the `system`, which need not have been checked yet, limits the BLAS threads.
+    """
     ranks = comm if isinstance(comm, Communicator) else guarded(as_communicator(comm))
     with together(ranks), turns.turn(ranks):
         start_petsc_for(ranks)
         register_events()
         _require_options(options, options_prefix)
-        with ranks.held_by_petsc(), fair_blas_threads(ranks) as cores:
+        with ranks.held_by_petsc(), fair_blas_threads(ranks) as cores, blas_threads_for(system):
             if comm is None:
                 warn_of_separate_copies()
             warn_of_oversubscription(ranks, cores)

@@ -40,7 +40,7 @@ class Conditioning:
     """
 
     def __init__(self, context: Context, system: DelaySystem) -> None:
-        self._context, self._system = context, system
+        self._context, self.system = context, system
         self._tau = longest_delay(system)
         # The options of the roots, such as -eps_type, are for those that the user asks for.
         self._aside = context.aside("probe_")
@@ -82,7 +82,7 @@ class Conditioning:
         """False if a quick test shows that every mode decays fast, or with no `gain` at all."""
         level = 0.0 if gain is None else -self._slow_rate(gain)
         with self._context.checkpoint.stoppable():
-            roots = some_roots_beyond(self._aside, self._system, level)
+            roots = some_roots_beyond(self._aside, self.system, level)
         if roots is None:
             return True
         _require_unpaired(roots)
@@ -125,25 +125,25 @@ class Conditioning:
     def _rightmost(self, count: int) -> Stability:
         if count not in self._searches:
             with self._context.checkpoint.stoppable():
-                self._searches[count] = search_roots(self._aside, self._system, count)[0]
+                self._searches[count] = search_roots(self._aside, self.system, count)[0]
         return self._searches[count]
 
     def _grows_plainly_slowly(self) -> bool:
         """Whether the growth of xᵀEx shows it, as it does for diffusion, with one factorisation."""
-        M = simplified(characteristic_of(self._system))
+        M = simplified(characteristic_of(self.system))
         delayed = delay_sizes(M, math.log(_MOST_DELAYED_GROWTH) / self._tau)
         level = _MOST_GROWTH_EXPONENT / self._tau
         return has_definite_mass(M) and half_plane_is_free(M, level, 1.0, delayed)
 
     @cached_property
     def _has_zero_root(self) -> bool:
-        return self._context.on_root(lambda: is_singular(characteristic_of(self._system).at(0.0)))
+        return self._context.on_root(lambda: is_singular(characteristic_of(self.system).at(0.0)))
 
     @cached_property
     def _instability(self) -> PdlyapError | None:
         try:
             with self._context.checkpoint.stoppable():
-                require_stable(self._context, self._system)
+                require_stable(self._context, self.system)
         except PdlyapError as error:
             return error
         return None

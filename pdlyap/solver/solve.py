@@ -20,7 +20,6 @@ from pdlyap.linalg.matrices import (
 from pdlyap.methods import CHOICES
 from pdlyap.methods.krylov import PROBE_OPTION
 from pdlyap.methods.method import Problem
-from pdlyap.methods.quadrature.solution import QuadratureSolution
 from pdlyap.methods.record import recorded
 from pdlyap.methods.solution import FORMAT_VERSION, Solution
 from pdlyap.model.system import (
@@ -34,7 +33,6 @@ from pdlyap.model.system import (
 from pdlyap.parallel.checkpoint import checkpointed
 from pdlyap.parallel.context import Context, open_context, together
 from pdlyap.parallel.convert import gathered
-from pdlyap.parallel.threads import blas_threads_for
 from pdlyap.solver.conditioning import Conditioning
 from pdlyap.solver.driver import METHODS, drive
 from pdlyap.solver.units import solve_in_good_units
@@ -120,7 +118,7 @@ def solve(
     >>> U.residual <= 1e-8
     True
     """
-    with open_context(comm, options, options_prefix) as context, blas_threads_for(system):
+    with open_context(comm, options, options_prefix, system) as context:
         W = gathered(W)
         with together(context.comm):
             system, method = as_system(system), as_choice(method, "method", CHOICES)
@@ -147,7 +145,7 @@ def solve_in(
     problem = Problem(context, system, W, judge or Conditioning(context, system))
     solution, reason = drive(problem, method, rtol, lambda chosen: chosen.solve(rtol))
     solution.reason = reason
-    if not isinstance(solution, QuadratureSolution):  # which exists only for a stable system
+    if not solution._is_known_stable:
         _warn_if_unstable(context, solution, W)
     return solution
 

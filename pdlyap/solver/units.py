@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from pdlyap.errors import ConvergenceError
-from pdlyap.linalg.estimates import gaussian
-from pdlyap.linalg.matrices import EPS, Array, Matrix, frobenius_norm
+from pdlyap.linalg.estimates import norm_sketch
+from pdlyap.linalg.matrices import EPS, Matrix, frobenius_norm
 from pdlyap.methods.integrated import IntegratedSolution
 from pdlyap.methods.solution import Solution
 from pdlyap.model.balance import Scaling
@@ -20,8 +20,6 @@ from pdlyap.model.scaling import (
 from pdlyap.model.system import DelaySystem
 from pdlyap.parallel.context import Context
 
-# These Gaussian columns give a Frobenius norm to within a factor of 2, but for a chance of 0.2%.
-_SKETCH_COLUMNS = 16
 # Rounding the units to powers of two alone can magnify an error by this much.
 _HARMLESS = 4.0
 # A U with this residual has the right sizes over the range that matters to a scaling.
@@ -88,7 +86,7 @@ def _learnt_from(context: Context, system: DelaySystem, error: ConvergenceError)
 
 def _safer(context: Context, solution: Solution, scaling: Scaling) -> Scaling | None:
     """Other units, if undoing these could magnify the error beyond the tolerance."""
-    X, back = _sketch(solution.n), np.exp2(-scaling.states)[:, None]
+    X, back = norm_sketch(solution.n), np.exp2(-scaling.states)[:, None]
     inner, outer = solution.apply(0.0, X), back * solution.apply(0.0, back * X)
 
     def decide() -> Scaling | None:
@@ -106,10 +104,6 @@ def _safer(context: Context, solution: Solution, scaling: Scaling) -> Scaling | 
 
 def _agree(context: Context, first: Solution, second: Solution) -> bool:
     """Solves in different units err differently, so one that fell short can still be a witness."""
-    X = _sketch(first.n)
+    X = norm_sketch(first.n)
     old, new = (np.array([U.apply(t, X) for t in (0.0, first.tau)]) for U in (first, second))
     return context.on_root(lambda: frobenius_norm(new - old) <= first.rtol * frobenius_norm(old))
-
-
-def _sketch(n: int) -> Array:
-    return np.eye(n) if n <= _SKETCH_COLUMNS else gaussian(n, _SKETCH_COLUMNS)

@@ -11,7 +11,6 @@ from pdlyap.linalg.matrices import Array, as_count
 from pdlyap.model.characteristic import Characteristic
 from pdlyap.model.system import DelaySystem, as_system, characteristic_of, system_fingerprint
 from pdlyap.parallel.context import Context, logged, open_context, together
-from pdlyap.parallel.threads import blas_threads_for
 from pdlyap.spectrum.bounds import STRONGLY_STABLE, Bounds
 from pdlyap.spectrum.certificates import is_certainly_stable
 from pdlyap.spectrum.costs import Budget
@@ -98,7 +97,7 @@ def stability(
     >>> [pdlyap.stability(pdlyap.DelaySystem(0, -1, tau)).verdict for tau in (1.5, 1.6)]
     ['stable', 'unstable']
     """
-    with open_context(comm, options, options_prefix) as context, blas_threads_for(system):
+    with open_context(comm, options, options_prefix, system) as context:
         result, caveats = search_roots(context, system, count)
         for caveat in caveats:
             warn(caveat)

@@ -17,11 +17,19 @@ from pdlyap.linalg.matrices import EPS, Array
 from pdlyap.methods.quadrature.bands import Band
 from pdlyap.methods.quadrature.derivatives import Group
 from pdlyap.methods.quadrature.panels import series_limits
-from pdlyap.methods.quadrature.response import Resolvent, Response, Sample, Series, Slack, norm_of
+from pdlyap.methods.quadrature.response import (
+    SAME_LAG,
+    Resolvent,
+    Response,
+    Sample,
+    Series,
+    Slack,
+    norm_of,
+)
 from pdlyap.model.characteristic import Term
 
-# A sum of a thousand delays carries this much rounding.
-SAME_LAG = 2.0**-42
+# A difference of two lags has the rounding of both, and two such may err in opposite ways.
+SAME_DIFFERENCE = 4 * SAME_LAG
 # The lags of Λ are differences of those of X. With two delays they fill a hexagon for a triangle.
 ADJOINT_TERMS = 6
 # A series is cut no sooner than this, as only its first term has told how much it matters.
@@ -144,7 +152,7 @@ def _collected(series: Series) -> dict[float, Array]:
 def _tabulated(nodes: Sequence[dict[float, Array]]) -> Table:
     """Lags that differ only by rounding become one."""
     lags = np.unique([lag for terms in nodes for lag in terms])
-    is_new = np.diff(lags, prepend=-np.inf) > SAME_LAG * abs(lags).max()
+    is_new = np.diff(lags, prepend=-np.inf) > SAME_DIFFERENCE * abs(lags).max()
     place = dict(zip(lags.tolist(), np.cumsum(is_new) - 1, strict=True))
     rows, columns = next(iter(nodes[0].values())).shape
     values = np.zeros((rows, len(nodes), is_new.sum(), columns), complex)

@@ -11,7 +11,13 @@ import numpy as np
 from numpy.linalg import norm
 
 from pdlyap.linalg.matrices import EPS, Array, Matrix, real_times
-from pdlyap.methods.quadrature.adjoint import ADJOINT_TERMS, SAME_LAG, Adjoint, Factors, Table
+from pdlyap.methods.quadrature.adjoint import (
+    ADJOINT_TERMS,
+    SAME_DIFFERENCE,
+    Adjoint,
+    Factors,
+    Table,
+)
 from pdlyap.methods.quadrature.bands import NODES, Band, to_coefficients
 from pdlyap.methods.quadrature.derivatives import Derivative, Group, grouped
 from pdlyap.methods.quadrature.integral import Refinement
@@ -143,7 +149,7 @@ def _integrate(
     negligible = allowance[group.norms > 0].min() / (band.width * products.size)
     lags = Y.lags[:, None] + X.lags + lag
     # At a lag of 0 the integral of a ripple over ω jumps, so rounding must not choose a side.
-    quantum = SAME_LAG * abs(lags).max()
+    quantum = SAME_DIFFERENCE * abs(lags).max()
     lags[abs(lags) <= quantum] = 0.0
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random(lags.shape))
     shares = phases * Slack(0.0, width=band.width).mean(abs(lags))

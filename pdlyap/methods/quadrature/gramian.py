@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from pdlyap.errors import BudgetError, ConvergenceError
-from pdlyap.linalg.estimates import gaussian
+from pdlyap.linalg.estimates import SKETCH_COLUMNS, norm_sketch
 from pdlyap.linalg.matrices import EPS, Array, Matrix, frobenius_norm, identity, relative, to_dense
 from pdlyap.linalg.split import split
 from pdlyap.methods.method import Problem
@@ -35,8 +35,6 @@ from pdlyap.parallel.context import logged, together
 
 # The bands bound the error against the trace of U(0), which is usually a few times its norm.
 _FIRST_SHARE = 0.2
-# These Gaussian columns give a Frobenius norm to within a factor of 2, but for a chance of 0.2%.
-_SKETCH_COLUMNS = 16
 
 
 class Gramian:
@@ -157,7 +155,5 @@ def _signed_factor(W: Matrix) -> tuple[Array, Array]:
 
 def _norm_at_zero(solution: QuadratureSolution) -> float:
     """‖U(0)‖_F, or likely a little less."""
-    if solution.n <= _SKETCH_COLUMNS:
-        return frobenius_norm(solution.apply(0.0, np.eye(solution.n)))
-    sketch = solution.apply(0.0, gaussian(solution.n, _SKETCH_COLUMNS))
-    return frobenius_norm(sketch) / np.sqrt(_SKETCH_COLUMNS) / 2
+    norm = frobenius_norm(solution.apply(0.0, norm_sketch(solution.n)))
+    return norm if solution.n <= SKETCH_COLUMNS else norm / 2

@@ -22,7 +22,7 @@ from pdlyap.model.characteristic import Characteristic, Term
 from pdlyap.model.descriptor import regularised
 
 # Lags that agree to this share of the longest delay are one: sums of delays differ by rounding.
-_SAME_LAG = 2.0**-44
+SAME_LAG = 2.0**-44
 # Once a correction is this small beside the solution, further solves with those factors skip it.
 _ACCURATE = 1e-13
 # A random state has a part of about 1 in every mode, so at this size every mode has died out.
@@ -194,7 +194,7 @@ class Resolvent:
             raise Divergence from None
         self._is_accurate = False
         self._lags: dict[int, float] = {}
-        self._quantum = _SAME_LAG * response.longest_delay
+        self._quantum = SAME_LAG * response.longest_delay
         factors = -M.functions(1j * omega, np.ones(M.taus.size))[2:]
         self._loops = [(M.taus[k], factors[k], M.delayed[k]) for k in np.flatnonzero(is_long)]
         loop_weights = factors * M.exponentials(1j * omega) * is_long
