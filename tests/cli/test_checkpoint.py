@@ -213,7 +213,12 @@ def test_auto_resumes_the_method_that_it_had_moved_on_to(run, start_with_hook):
 
 @pytest.mark.parametrize(
     ("method", "name"),
-    [("shooting", "stabilised"), ("collocation", "two delays"), ("lowrank", "two delays")],
+    [
+        ("shooting", "stabilised"),
+        ("collocation", "two delays"),
+        ("lowrank", "two delays"),
+        ("quadrature", "stabilised"),
+    ],
 )
 def test_a_checkpoint_of_format_1_still_resumes(run, caplog, method, name):
     build, norm = known.H2_NORMS[name]
