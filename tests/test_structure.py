@@ -5,10 +5,13 @@ import doctest
 import inspect
 from pathlib import Path
 
+import known
 import launch
+import numpy as np
 import pytest
 
 import pdlyap
+from pdlyap.methods import NAMES
 
 PACKAGE = Path(pdlyap.__file__).parent
 LAYERS = ["errors", "linalg", "files", "parallel", "model", "examples", "spectrum", "methods"]
@@ -80,6 +83,24 @@ def test_a_public_name_explains_its_parameters_and_its_example_runs(name, tmp_pa
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+def test_results_hold_plain_numbers():
+    """NumPy 2 prints its scalars as np.float64(…), and JSON refuses their comparisons."""
+    rod = pdlyap.examples.heated_rod(4, tau=0.02)
+    results = [
+        *(pdlyap.solve(rod, method=method) for method in NAMES),
+        *(pdlyap.h2_norm(rod, method=method, full_output=True) for method in NAMES),
+        pdlyap.h2_norm(known.ring(), full_output=True),
+        pdlyap.stability(known.han()),
+        pdlyap.delay_margin(known.pure_delay()),
+        pdlyap.minimize_h2(lambda p: known.pure_delay(*p), [0.7]),
+        pdlyap.balanced_truncation(rod, 2),
+    ]
+    for result in results:
+        for name, value in vars(result).items():
+            items = value if isinstance(value, list) else [value]
+            assert name[0] == "_" or not any(isinstance(item, np.generic) for item in items), name
 
 
 def test_help_starts_no_mpi():

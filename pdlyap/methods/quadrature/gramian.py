@@ -83,7 +83,7 @@ class Gramian:
         solution = QuadratureSolution(context, self._n, self._tau, expansions, self._weights)
         with logged("Check"):
             error = relative(integral.error * abs(self._weights).max(), _norm_at_zero(solution))
-            solution.residual = max(error, self._algebraic_defect(solution, rtol))
+            solution.residual = float(max(error, self._algebraic_defect(solution, rtol)))
         solution.rtol, solution.history = rtol, [1.0, *integral.history[:-1], solution.residual]
         solution.iterations = len(integral.history)
         return solution

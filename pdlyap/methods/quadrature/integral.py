@@ -122,7 +122,7 @@ class Integral(Refinement):
             target = allowed(square)
             errors = {p: p.error + square * p.linear_error / linear_scale for p in self.panels}
             error = sum(errors.values())
-            self.history.append(error / square if error < square else float(error > 0))
+            self.history.append(float(error / square if error < square else error > 0))
             goal = target / square if square else 0.0
             self._context.progress("quadrature", len(self.history), self.history[-1], goal)
             after_round()

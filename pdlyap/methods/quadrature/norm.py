@@ -29,7 +29,7 @@ class TransferNorm:
     ) -> None:
         # Squares of B and C in extreme units would overflow.
         B_unit, C_unit = (size_of(terms(system)) for terms in (input_terms, output_terms))
-        self._unit = B_unit * C_unit / np.sqrt(np.pi)
+        self._unit = float(B_unit * C_unit / np.sqrt(np.pi))
         with together(context.comm):
             responses = [_response(system, B_unit, C_unit, integrators)]
             if minus is not None:
