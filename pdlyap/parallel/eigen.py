@@ -85,7 +85,9 @@ def _solver(context: Context, operator: Operator, length: int) -> Iterator[tuple
             eps.setOperators(mat)
             yield eps, mat
         finally:
-            with suppress(PETSc.Error):  # an interrupted EPS refuses, which would hide the cause
+            # An interrupted EPS refuses, which would hide the cause. Newer slepc4py reports that
+            # as a SystemError.
+            with suppress(PETSc.Error, SystemError):
                 eps.destroy()
 
 

@@ -52,7 +52,8 @@ def together(comm: Any) -> Iterator[None]:
             signals.interrupt_if_asked()
         except Exception as error:
             failure = _original(error)
-            if isinstance(failure, _Unwind):
+            # An _Unwind or a KeyboardInterrupt passes, as it would if PETSc had not wrapped it.
+            if not isinstance(failure, Exception):
                 raise failure from None
             _compare(comm, depth, failure)
         else:
