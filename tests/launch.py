@@ -16,6 +16,11 @@ ENVIRONMENT = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "PYTHONPATH": str(Path(__file__).parent),
+    # The rest only save time in hundreds of jobs: the search for networks, a wait of up to two
+    # seconds after a failure, and compiling the package anew.
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+    "PYTHONDONTWRITEBYTECODE": "",
 }
 
 

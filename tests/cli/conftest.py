@@ -28,7 +28,7 @@ def run():
 def start_with_hook():
     """Start the real command, with Python source `hook` run on each rank at each iteration."""
 
-    def start(ranks, hook, command):
+    def start(ranks, hook, command, **variables):
         source = f"""
 import os, signal, sys, time
 import pdlyap
@@ -43,6 +43,6 @@ def progress(context, stage, step, *figures, original=Context.progress):
 Context.progress = progress
 sys.exit(main())
 """
-        return launch.start(ranks, "-c", source, *command.split())
+        return launch.start(ranks, "-c", source, *command.split(), env=variables)
 
     return start

@@ -157,7 +157,7 @@ def test_a_signal_to_mpirun(run, start_with_hook, name):
             while not pdlyap.parallel.signals._pending:
                 time.sleep(0.01)
     """
-    process = start_with_hook(2, hook, WAVE)
+    process = start_with_hook(2, hook, WAVE, OMPI_MCA_odls_base_sigkill_timeout="1")  # the default
     assert "waiting\n" in process.stderr
     process.send_signal(signal.Signals[name])
     if name == "SIGUSR1":

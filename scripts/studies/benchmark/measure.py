@@ -24,6 +24,7 @@ _ENVIRONMENT = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONDONTWRITEBYTECODE": "",  # an installed package is not compiled anew at each start
 }
 
 # The pdlyap command, after which each rank notes its peak memory.
