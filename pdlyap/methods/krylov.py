@@ -64,7 +64,9 @@ class KrylovMethod(Method):
         M = characteristic_of(self.problem.system)
         radians = M.tau * self.problem.context.on_root(lambda: M.fastest_rate) if M.tau else 0.0
         overhead = _OVERHEAD * min(1 + radians / _MANY_RADIANS, _MOST_OVERHEAD)
-        flops = _FLOPS + _LAYER_FLOPS * math.log1p(self.problem.stiffness)
+        # The mesh of the layers holds only the signals that are delayed.
+        signals = self.problem.context.on_root(lambda: M.transposed.split.rank)
+        flops = _FLOPS + _LAYER_FLOPS * signals / M.n * math.log1p(self.problem.stiffness)
         # Each delay adds kinks to the mesh, and a term to every sweep.
         one = len(M.delayed) * (overhead + flops * M.n**3) or _DELAY_FREE_FLOPS * M.n**3
         # A norm takes the transposed system too.

@@ -167,7 +167,7 @@ class Characteristic:
         ]
         return np.array([norm_bound(self.E), norm_bound(self.A0), *delayed])
 
-    def cost(self, columns: int) -> float:
+    def cost(self, columns: float) -> float:
         """The time to factor Δ(s) and solve twice for `columns`, in flops at a product's rate.
 
         The constants are fitted to timings of chains, meshes and dense matrices. The first is the

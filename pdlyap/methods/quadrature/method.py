@@ -13,10 +13,12 @@ from pdlyap.model.system import characteristic_of, input_count, output_count
 # What a well-damped system takes, and then for each factor e between its time scales. Each lightly
 # damped mode adds to it, so a solve has a budget.
 _LEAST_FREQUENCIES, _FREQUENCIES_A_SCALE = 130, 25
+# The latter lie in wide bands, where a sample is a series of about this many terms.
+_TERMS_A_SERIES = 6
 # The calls for one frequency take as long as this many flops, beside its factorisation.
 _COST_A_SAMPLE = 8e6
-# The time for each entry of a sample, in flops at a product's rate: a dozen passes over memory.
-_COST_AN_ENTRY = 1500
+# The time for each entry of a term, in flops at a product's rate: dozens of passes over memory.
+_COST_AN_ENTRY = 4000
 # Whoever sets one of these wants the Krylov methods that they steer.
 _KRYLOV_OPTIONS = (
     *("ksp_", "ts_", "pc_", "pdlyap_c", "pdlyap_inexact_epsilon", "pdlyap_single_precision"),
@@ -35,8 +37,7 @@ class Quadrature(Method):
         is_steered = self.problem.context.options.has_any_starting(_KRYLOV_OPTIONS)
         if self.problem.goal == "U" and is_steered and not super().obstacle():
             return math.inf
-        frequencies = _LEAST_FREQUENCIES + _FREQUENCIES_A_SCALE * math.log1p(self.problem.stiffness)
-        return frequencies * self._cost_a_frequency
+        return (_LEAST_FREQUENCIES + self._wide_frequencies) * self._cost_a_frequency
 
     def assess(self, rtol: float) -> Assessment:
         if self.problem.goal == "H2":
@@ -73,16 +74,23 @@ class Quadrature(Method):
     def _norm(self) -> TransferNorm:
         return TransferNorm(self.problem.context, self.problem.system)
 
+    @property
+    def _wide_frequencies(self) -> float:
+        return _FREQUENCIES_A_SCALE * math.log1p(self.problem.stiffness)
+
     @cached_property
     def _cost_a_frequency(self) -> float:
-        problem, system = self.problem, self.problem.system
+        problem, system, wide = self.problem, self.problem.system, self._wide_frequencies
         M = characteristic_of(system)
+        terms = (_LEAST_FREQUENCIES + _TERMS_A_SERIES * wide) / (_LEAST_FREQUENCIES + wide)
         if problem.goal == "H2":
             columns, rows = sorted([input_count(system), output_count(system)])
-            return _COST_A_SAMPLE + M.cost(columns) + columns * rows * (_COST_AN_ENTRY + 24 * M.n)
+            outputs = terms * columns * rows * (_COST_AN_ENTRY + 24 * M.n)
+            return _COST_A_SAMPLE + M.cost(terms * columns) + outputs
         rank = problem.context.on_root(lambda: weight_rank(problem))
+        entries = terms * _COST_AN_ENTRY * M.n
         products = 8 * M.n**2  # two real columns in each of U(0) and U(τ)
-        return _COST_A_SAMPLE + M.transposed.cost(rank) + rank * (_COST_AN_ENTRY * M.n + products)
+        return _COST_A_SAMPLE + M.transposed.cost(terms * rank) + rank * (entries + products)
 
 
 METHOD = Quadrature

@@ -43,7 +43,8 @@ def root_share(run: Run) -> float:
 
 def collocation() -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
-        small, large = (pdlyap(f"solve {rod_with_identity(folder, n)}") for n in (100, 1000))
+        small = pdlyap(f"solve {rod_with_identity(folder, 100)} --method collocation")
+        large = pdlyap(f"solve {rod_with_identity(folder, 1000)}")
         rank_one = pdlyap(f"solve {rod_with_identity(folder, 1000, True)}", repeats=3)
     name, iterations = "rod, n = 1000, W = I", small.report["iterations"]
     yield Line(f"{name}: time", large.time, "G", 1200)

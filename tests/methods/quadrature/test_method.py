@@ -143,6 +143,15 @@ def test_auto_leaves_a_large_w_of_full_rank_to_shooting():
     assert pdlyap.solve(examples.wave(9, tau=0.01), np.eye(162)).method == "shooting"
 
 
+@pytest.mark.parametrize(("n", "outputs", "is_feedback"), [(140, 140, False), (400, 40, True)])
+def test_auto_does_not_try_it_on_a_stiff_system_with_many_outputs(n, outputs, is_feedback):
+    """Each of its samples would be a series, and collocation is many times as fast."""
+    rod = examples.heated_rod(n)
+    A1 = -rod.B @ rod.C if is_feedback else rod.A1
+    U = pdlyap.solve(DelaySystem(rod.A0, A1, 1, C=np.eye(n)[:: n // outputs]))
+    assert U.method == "collocation" and "quadrature" not in U.reason
+
+
 def test_apply_and_save_work_where_a_dense_u_would_not_fit(tmp_path):
     rates = np.linspace(1, 2, 100_000)
     U = integrate(DelaySystem(-sparse.diags(rates), C=np.ones(rates.size)), rtol=1e-5)
