@@ -63,7 +63,8 @@ def schur_form(A: Array, rough: bool = False) -> SchurForm:
     """A `rough` form is good to float32, where that is plenty beside the separation of A."""
     n = len(A)
     if np.array_equal(A, A.T):
-        eigenvalues, Q = linalg.eigh(A, driver="evd" if n <= _MOST_DIVIDED else "evr")
+        # SciPy 1.10 refuses dsyevd's own workspace for a single number.
+        eigenvalues, Q = linalg.eigh(A, driver="evd" if 1 < n <= _MOST_DIVIDED else "evr")
         return SchurForm(Q, np.diag(eigenvalues), Q.T, [DiagonalBlock(slice(0, n), True)])
     balanced, _, _, scales, _ = linalg.lapack.dgebal(A, scale=1, permute=0)
     size = binary_unit(balanced)
