@@ -19,10 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.checkpoint:
             signals.listen()
         results = console.reserve_stdout() if arguments.json else sys.stdout
-        start_petsc(petsc)
-        with console.messages(job.is_first(), arguments.quiet):
+        with job.loading_modules():
+            start_petsc(petsc)
             from pdlyap.cli.commands import execute
-
+        with console.messages(job.is_first(), arguments.quiet):
             report = execute(arguments)
         if job.is_first():
             console.print_result(report.as_json() if arguments.json else report.as_text(), results)

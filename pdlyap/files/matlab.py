@@ -12,12 +12,12 @@ import struct
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
+import scipy
 from scipy import sparse
 
 from pdlyap.errors import InputError
@@ -43,10 +43,12 @@ _NUMBER_CLASSES, _OPAQUE = range(6, 16), 17
 _UINT8, _COMPLEX = 9, 0x800
 _DOUBLE_TYPE, _DOUBLE_CLASS = 9, 6
 
-# SciPy 1.15 otherwise converts a sparse matrix to COO, trusting indices that nothing has checked.
-_AS_STORED = (
-    {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters else {}
-)
+
+@cache
+def _as_stored() -> dict[str, bool]:
+    """SciPy 1.15 otherwise converts a sparse matrix to COO, trusting unchecked indices."""
+    has_choice = "spmatrix" in inspect.signature(scipy.io.loadmat).parameters
+    return {"spmatrix": False} if has_choice else {}
 
 
 @contextmanager
@@ -177,7 +179,7 @@ class _Reader:
             return unusable
         alone = io.BytesIO(self._packed(_MATRIX, body, after=self._header))
         del body
-        value = scipy.io.loadmat(alone, **_AS_STORED)[name]
+        value = scipy.io.loadmat(alone, **_as_stored())[name]
         # Column order marks a stack along the last axis, but only if MATLAB wrote the file.
         if self._is_from_python and value.ndim == 3:
             value = np.ascontiguousarray(value)

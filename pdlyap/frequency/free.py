@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from math import comb, perm
 
 import numpy as np
-from scipy.special import spherical_jn
+import scipy
 
 from pdlyap.frequency.history import TERMS, Piecewise, strengths
 from pdlyap.frequency.response import MOST_TERMS, Divergence, Resolvent, Response
@@ -77,7 +77,7 @@ class _Pieces:
             raise Divergence
         weights = np.zeros((is_long.size, 2, TERMS), complex)
         short = self._lengths[~is_long, None]
-        means = (-1j) ** (_DEGREES % 4) * spherical_jn(_DEGREES, omega * short / 2)
+        means = (-1j) ** (_DEGREES % 4) * scipy.special.spherical_jn(_DEGREES, omega * short / 2)
         weights[~is_long, 0] = short * np.exp(-s * short / 2) * means
         powers = (s * self._lengths[is_long, None]) ** -_DEGREES / s
         weights[is_long] = np.stack([powers @ _DERIVATIVES[0], -powers @ _DERIVATIVES[1]], axis=1)

@@ -289,8 +289,11 @@ class Resolvent:
 
     def _expand(self, lag: float, states: Array, queue: "_RightSides", most: int) -> None:
         """Add −Δ₁ times a term to the `queue`. Raises Divergence if that exceeds `most` lags."""
+        matrices, split = self._delta.delayed, self._delta.split
+        if 2 * split.rank < self._delta.n:  # the two factors then take fewer operations
+            matrices, states = split.left, real_times(split.right, states)
         for k in self._long_terms:
-            source = real_times(self._delta.delayed[k], states)
+            source = real_times(matrices[k], states)
             if source.any():
                 queue.add(lag + self._delta.taus[k], self._factors[k] * source)
                 if len(queue) > most:

@@ -5,7 +5,8 @@ import os
 import re
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -86,6 +87,20 @@ def fail(code: int, message: str) -> None:
         time.sleep(5 * _SECONDS_TO_AGREE)  # the first one's abort ends this wait
     _print(f"rank {world.rank}: {message}")
     world.Abort(code)
+
+
+@contextmanager
+def loading_modules() -> Iterator[None]:
+    """Keep the garbage collector off all that exists after this block, and which lasts until exit.
+
+    Its passes over the modules, as they load and at exit, would take a tenth of a second.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def finish() -> None:

@@ -4,7 +4,7 @@ import math
 from itertools import count
 
 import numpy as np
-from scipy.special import jv
+import scipy
 
 from pdlyap.linalg.bessel import (
     CANCELLATION,
@@ -69,12 +69,12 @@ class ChebyshevFlow:
         """Sum the series for this ρ until two terms in a row are negligible. None if it cancels."""
         norm, z = self.ode.rows.norm, radius * time
         previous, current = np.zeros_like(start, order="F"), start.copy("F")
-        sums = [float(jv(0, z)) * current, previous.copy("F")]
+        sums = [float(scipy.special.jv(0, z)) * current, previous.copy("F")]
         total = largest = size = 0.0
         k = negligible_terms = 0
         while negligible_terms < 2:
             orders = range(k + 1, _next_measured(k, z, size, tolerance * total) + 1)
-            weights = (2 * jv(orders, z)).tolist()
+            weights = (2 * scipy.special.jv(orders, z)).tolist()
             with self.ode.repeated(len(orders), start.dtype):
                 for k, weight in zip(orders, weights, strict=True):
                     with logged("SeriesTerm"):
@@ -97,4 +97,6 @@ def _next_measured(last: int, z: float, size: float, negligible: float) -> int:
     The weights fall from k = z on. A norm costs a pass, so take few until near the end.
     """
     orders = count(max(last + 1, math.ceil(abs(z))))
-    return next(k for k in orders if k % 4 == 0 or not abs(2 * jv(k, z)) * size > negligible)
+    return next(
+        k for k in orders if k % 4 == 0 or not abs(2 * scipy.special.jv(k, z)) * size > negligible
+    )
