@@ -15,7 +15,6 @@ S. Gumussoy and W. Michiels, SIAM Journal on Control and Optimization 49 (2011) 
 
 import math
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from numpy.polynomial import Polynomial
 from pdlyap.frequency.bands import RESOLVED_PHASE, Band
 from pdlyap.frequency.interpolant import frequency_at, gains_of
 from pdlyap.frequency.response import SAME_LAG
+from pdlyap.linalg.commensurate import denominators
 from pdlyap.linalg.lu import LU
 from pdlyap.linalg.matrices import EPS, Array, real_times, to_dense
 from pdlyap.model.characteristic import Term, mapped
@@ -223,15 +223,12 @@ def _multiples(delays: Array, is_free: Array, most: int) -> Array:
     """The phase of each free delay, in its row, as a multiple of one of a few angles."""
     columns, left = [], list(np.flatnonzero(is_free)[::-1])
     while left:
-        ratios, degree = {}, 1
-        for k in left:
-            ratio = delays[k] / delays[left[0]]
-            fraction = Fraction(ratio).limit_denominator(most)
-            common = math.lcm(degree, fraction.denominator)
-            if abs(fraction - ratio) <= SAME_LAG * ratio and common <= most:
-                ratios[k], degree = fraction, common
-        columns.append([int(ratios.get(k, 0) * degree) for k in range(delays.size)])
-        left = [k for k in left if k not in ratios]
+        is_shared, degree = np.zeros(delays.size, bool), 1
+        for k, denominator in zip(left, denominators(delays[left], most, SAME_LAG), strict=True):
+            if 0 < (common := math.lcm(degree, denominator)) <= most:
+                is_shared[k], degree = True, common
+        columns.append(is_shared * np.round(delays / delays[left[0]] * degree))
+        left = [k for k in left if not is_shared[k]]
     return np.array(columns, int).reshape(-1, delays.size).T
 
 

@@ -14,7 +14,6 @@ Each step measures its truncation and its cancellation. If either is too large i
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from fractions import Fraction
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -29,6 +28,7 @@ from pdlyap.linalg.bessel import (
     BesselSeries,
     recurrence_factor,
 )
+from pdlyap.linalg.commensurate import common_parts
 from pdlyap.linalg.estimates import gaussian, spectral_radius
 from pdlyap.linalg.matrices import EPS, Array, Matrix
 from pdlyap.linalg.products import add_sparse_product
@@ -80,15 +80,8 @@ class Step(NamedTuple):
 
 def common_step(delays: Sequence[float]) -> float | None:
     """The longest time of which all `delays` are multiples, if it is not tiny. inf for no delay."""
-    longest, parts = max(delays, default=0.0), 1
-    if not longest:
-        return math.inf
-    for delay in delays:
-        ratio = Fraction(delay / longest).limit_denominator(MOST_PARTS)
-        parts = math.lcm(parts, ratio.denominator)
-        if abs(ratio - delay / longest) > SUM_ROUNDING * ratio or parts > MOST_PARTS:
-            return None
-    return longest / parts
+    parts = common_parts(np.array(delays), MOST_PARTS, SUM_ROUNDING)
+    return (max(delays, default=0.0) / parts or math.inf) if parts else None
 
 
 def mean_damping(delta: Characteristic) -> float:

@@ -21,6 +21,7 @@ from scipy import linalg
 from scipy.linalg.lapack import dgebal
 
 from pdlyap.errors import ConvergenceError
+from pdlyap.linalg.commensurate import common_parts
 from pdlyap.linalg.machine import MACHINE
 from pdlyap.linalg.matrices import Array
 from pdlyap.linalg.rounding import SCALAR_ROUNDING, SUM_ROUNDING
@@ -46,12 +47,8 @@ class Grid(NamedTuple):
 
 def common_grid(delays: Array, n: int) -> Grid | None:
     """The coarsest grid that has all the `delays`, or None if n states have too many unknowns."""
-    tau = float(delays.max())
-    for pieces in range(1, MOST_UNKNOWNS // (2 * n * n) + 1):
-        multiples = delays / (tau or 1.0) * pieces
-        if (abs(multiples - multiples.round()) <= SCALAR_ROUNDING * multiples).all():
-            return Grid(tau / pieces, pieces)
-    return None
+    pieces = common_parts(delays, MOST_UNKNOWNS // (2 * n * n), SCALAR_ROUNDING)
+    return Grid(float(delays.max()) / pieces, pieces) if pieces else None
 
 
 class Pieces(NamedTuple):

@@ -1,12 +1,12 @@
 """The interval of delays between the nearest crossings that are known so far."""
 
 import math
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from pdlyap.errors import ConvergenceError
+from pdlyap.linalg.commensurate import denominators
 from pdlyap.linalg.matrices import EPS, Array
 
 # Crossings whose delays differ by less than this share are not told apart.
@@ -105,8 +105,5 @@ class Interval:
 
 def period_of(ratios: Array) -> float:
     """The period of D in φ, for delays in these ratios to the longest."""
-    fractions = [Fraction(ratio).limit_denominator(_MOST_DENOMINATOR) for ratio in ratios]
-    if not np.allclose(np.array(fractions, float), ratios, rtol=8 * EPS, atol=0):
-        return _NO_PERIOD
-    periods = math.lcm(*(fraction.denominator for fraction in fractions))
-    return 2 * np.pi * periods if periods < _NO_PERIOD / (2 * np.pi) else _NO_PERIOD
+    periods = math.lcm(*denominators(ratios, _MOST_DENOMINATOR, 8 * EPS))
+    return 2 * np.pi * periods if 0 < periods < _NO_PERIOD / (2 * np.pi) else _NO_PERIOD
