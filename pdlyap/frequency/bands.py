@@ -9,12 +9,11 @@ Edinburgh 49, 38-47). The moments of the last, infinite band come from a path of
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import legendre
 
+from pdlyap.linalg.gauss import gauss_rule, legendre_values
 from pdlyap.linalg.matrices import EPS, Array
 
 NODES = 32
@@ -60,7 +59,7 @@ class Band:
 
     @property
     def frequencies(self) -> Array:
-        shares = (1 + gauss_rule(self.count)[0]) / 2
+        shares = gauss_rule(self.count).fractions
         return self.low / shares if self.is_tail else self.low + self.width * shares
 
     @property
@@ -115,7 +114,7 @@ class Expansion:
         """Σ_c' X[..., c'] ∫ conj(φ_c) φ_c' exp(iωt) dω, for each c."""
         degrees, lags = int(self.lengths.max()), self.lags
         count = _NODES_STEP * math.ceil(2 * degrees / _NODES_STEP)
-        basis = _legendre_at_nodes(count, degrees)
+        basis = gauss_rule(count).values[:, :degrees]
         columns = X.reshape(-1, X.shape[-1])
         if lags.size == 1:
             weights = self.band.weights(np.array([t]), count)
@@ -152,20 +151,13 @@ class Expansion:
         """∫ Re F dω."""
         degrees, count = int(self.lengths.max()), self.band.count
         weights = self.band.weights(-self.lags, count, power=1)
-        moments = weights.T @ _legendre_at_nodes(count, degrees)
+        moments = weights.T @ gauss_rule(count).values[:, :degrees]
         return (self.coefficients @ moments[np.arange(degrees) < self.lengths[:, None]]).real
 
 
 def to_coefficients(values: Array) -> Array:
     """The Legendre coefficients from the complex values at the Gauss nodes, on the first axis."""
-    return _real_product(gauss_rule(len(values))[1], values)
-
-
-@cache
-def gauss_rule(count: int) -> tuple[Array, Array]:
-    """The nodes in [−1, 1], and the matrix that takes values there to Legendre coefficients."""
-    nodes, _ = legendre.leggauss(count)
-    return nodes, np.linalg.inv(_legendre(nodes, count))
+    return _real_product(gauss_rule(len(values)).to_legendre, values)
 
 
 def _oscillatory_weights(phases: Array, count: int) -> Array:
@@ -173,10 +165,9 @@ def _oscillatory_weights(phases: Array, count: int) -> Array:
     moments = np.empty((count, phases.size), complex)
     is_fast = abs(phases) > count
     # Where κ is small, a Gauss rule of high degree is exact to rounding.
-    fine = 2 * count + 16
-    nodes, to_fine = gauss_rule(fine)
-    waves = np.exp(1j * np.outer(nodes, phases[~is_fast]))
-    moments[:, ~is_fast] = _real_product(to_fine[:count], waves)
+    fine = gauss_rule(2 * count + 16)
+    waves = np.exp(1j * np.outer(fine.nodes, phases[~is_fast]))
+    moments[:, ~is_fast] = _real_product(fine.to_legendre[:count], waves)
     if is_fast.any():
         # The mean of P_k(x) exp(iκx) is i^k j_k(κ), whose recurrence is stable for k < |κ|.
         fast = phases[is_fast]
@@ -185,7 +176,7 @@ def _oscillatory_weights(phases: Array, count: int) -> Array:
             bessel.append((2 * k + 1) / fast * bessel[k] - bessel[k - 1])
         degrees = np.arange(count)[:, None]
         moments[:, is_fast] = np.sqrt(2 * degrees + 1) * 1j ** (degrees % 4) * bessel
-    return _real_product(gauss_rule(count)[1].T, moments)
+    return _real_product(gauss_rule(count).to_legendre.T, moments)
 
 
 def _tail_weights(phases: Array, count: int, power: int) -> Array:
@@ -196,11 +187,11 @@ def _tail_weights(phases: Array, count: int, power: int) -> Array:
     y = np.exp(np.arange(-_LOG_RANGE, _LOG_RANGE, _LOG_STEP))
     y = y[y * abs(phases).min() < 2 * _LOG_RANGE]  # beyond, the exponential is negligible
     shares = 1 / (1 + 1j * y)
-    path = (1j * _LOG_STEP * y * shares**power)[:, None] * _legendre(2 * shares - 1, count)
+    path = (1j * _LOG_STEP * y * shares**power)[:, None] * legendre_values(shares, count)
     moments = _real_product(np.exp(-np.outer(abs(phases), y)), path).T
-    nodes, to_legendre = gauss_rule(count)
-    weights = _real_product(to_legendre.T, np.where(phases < 0, moments.conj(), moments))
-    weights[:, phases == 0] = (to_legendre[0] * ((1 + nodes) / 2) ** (power - 2))[:, None]
+    rule = gauss_rule(count)
+    weights = _real_product(rule.to_legendre.T, np.where(phases < 0, moments.conj(), moments))
+    weights[:, phases == 0] = (rule.to_legendre[0] * rule.fractions ** (power - 2))[:, None]
     return weights
 
 
@@ -208,13 +199,3 @@ def _real_product(matrix: Array, values: Array) -> Array:
     """A real matrix times a complex array, along its first axis."""
     pairs = np.ascontiguousarray(values).view(float).reshape(len(values), -1)
     return (matrix @ pairs).view(complex).reshape(len(matrix), *values.shape[1:])
-
-
-@cache
-def _legendre_at_nodes(nodes: int, count: int) -> Array:
-    return _legendre(gauss_rule(nodes)[0], count)
-
-
-def _legendre(points: Array, count: int) -> Array:
-    """The first Legendre polynomials at `points`, scaled to a mean square of 1."""
-    return legendre.legvander(points, count - 1) * np.sqrt(2 * np.arange(count) + 1)

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pdlyap.errors import ConvergenceError
+from pdlyap.linalg.gauss import gauss_rule
 from pdlyap.linalg.matrices import EPS, Array
 from pdlyap.model.characteristic import Term
 
@@ -38,7 +39,7 @@ _JOINED_ERROR_RATIO = 300
 # No break can be located much more closely than this share of the delay.
 _FINEST = 2e-15
 
-_NODES, _WEIGHTS = legendre.leggauss(TERMS)
+_GAUSS = gauss_rule(TERMS)
 # These include both ends, so that no jump lies between the samples of two pieces.
 _SAMPLES = -np.cos(np.linspace(0, np.pi, TERMS + _EXTRA_TERMS))
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_SAMPLES, _SAMPLES.size - 1))
@@ -133,13 +134,13 @@ class Piecewise:
         own = self.breaks[first : last + 1, None]
         cuts = np.clip(own, low, high)
         lengths = np.diff(cuts, axis=0)
-        rule = lengths * _WEIGHTS / 2
+        rule = lengths * _GAUSS.weights
         if own.size == 2 and own[0] == low and own[1] == high:
             whole = self.coefficients[first]
             return whole, slice(first, last), rule, np.zeros((1, *whole.shape))
 
         def basis(starts: Array | float, spans: Array | float) -> Array:
-            shares = (cuts[:-1] - starts + lengths * (1 + _NODES) / 2) / spans
+            shares = (cuts[:-1] - starts + lengths * _GAUSS.fractions) / spans
             return legendre.legvander(2 * shares - 1, TERMS - 1)
 
         values = basis(own[:-1], np.diff(own, axis=0)) @ self.coefficients[first:last]

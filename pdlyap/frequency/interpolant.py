@@ -11,10 +11,11 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pdlyap.frequency.bands import Band, gauss_rule
+from pdlyap.frequency.bands import Band
 from pdlyap.frequency.budget import ErrorBudget
 from pdlyap.frequency.panels import node_rounding, root_signal, series_limits, tabulate
 from pdlyap.frequency.response import Response
+from pdlyap.linalg.gauss import gauss_rule
 from pdlyap.linalg.matrices import EPS, Array
 from pdlyap.linalg.rounding import SUM_ROUNDING
 
@@ -157,4 +158,4 @@ def _sizes(matrices: Array) -> Array:
 
 @cache
 def _to_chebyshev(count: int) -> Array:
-    return np.linalg.inv(chebyshev.chebvander(gauss_rule(count)[0], count - 1))
+    return np.linalg.inv(chebyshev.chebvander(gauss_rule(count).nodes, count - 1))

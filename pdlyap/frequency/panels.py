@@ -38,12 +38,12 @@ from pdlyap.frequency.bands import (
     RESOLVED_PHASE,
     Band,
     Expansion,
-    gauss_rule,
     to_coefficients,
 )
 from pdlyap.frequency.budget import ErrorBudget
 from pdlyap.frequency.response import Divergence, Response, Sample
 from pdlyap.frequency.shares import NodeIntegrator
+from pdlyap.linalg.gauss import gauss_rule
 from pdlyap.linalg.matrices import EPS, Array
 from pdlyap.linalg.rounding import SUM_ROUNDING
 from pdlyap.model.descriptor import regularised
@@ -259,7 +259,7 @@ def _cross_term(samples: list[list[Sample]], band: Band, rms: float) -> float:
 
 def root_signal(logarithms: Array) -> float:
     """The norm of the last third of the Legendre coefficients of log|det|, from its values."""
-    return float(norm(gauss_rule(NODES)[1][-NODES // 3 :] @ (logarithms - logarithms[0])))
+    return float(norm(gauss_rule(NODES).to_legendre[-NODES // 3 :] @ (logarithms - logarithms[0])))
 
 
 def further_decay(sizes: Array, signal: float) -> float:

@@ -13,11 +13,10 @@ Schrödinger equation, Journal of Chemical Physics 81 (1984) 3967-3971.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial import legendre
 
+from pdlyap.linalg.gauss import gauss_rule
 from pdlyap.linalg.matrices import EPS, Array
 
 # Terms that are together this many times larger than their sum have cost too many digits.
@@ -56,19 +55,6 @@ def series_length(phase: float) -> int:
     return int(np.flatnonzero(sizes > CANCELLATION * EPS / 10)[-1]) + 3
 
 
-def legendre_values(points: Array, count: int) -> Array:
-    """The first orthonormal Legendre polynomials of [0, 1], in a row for each of the `points`."""
-    return legendre.legvander(2 * points - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
-
-
-@lru_cache(maxsize=8)
-def gauss_rule(count: int) -> tuple[Array, Array]:
-    """The Gauss nodes and weights of [0, 1]."""
-    nodes = (legendre.leggauss(count)[0] + 1) / 2
-    # NumPy's own weights lose three digits at a hundred nodes.
-    return nodes, 1 / (legendre_values(nodes, count) ** 2).sum(axis=1)
-
-
 class BesselSeries:
     """The series on one step, for which ρh is the `phase`. Its matrices act on the P_k.
 
@@ -78,10 +64,10 @@ class BesselSeries:
 
     def __init__(self, phase: float) -> None:
         self.phase, self.terms = phase, series_length(phase)
-        nodes, weights = gauss_rule(series_length(phase / 2))
-        values = self.at(np.append(nodes, 1.0))
+        rule = gauss_rule(series_length(phase / 2))
+        values = self.at(np.append(rule.fractions, 1.0))
         self.at_end, self.envelope = values[-1], abs(values).max(axis=0)
-        self.to_legendre = legendre_values(nodes, len(nodes)).T * weights @ values[:-1]
+        self.to_legendre = rule.values.T * rule.weights @ values[:-1]
 
     def at(self, fractions: Array) -> Array:
         """The weights that give x(θh), in a row for each θ of the `fractions`."""

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from pdlyap import ConvergenceError, DelaySystem, InputError, SingularError, examples
 from pdlyap.frequency import bands, panels
 from pdlyap.frequency.norm import TransferNorm
+from pdlyap.linalg.gauss import gauss_rule
 from pdlyap.parallel.context import open_context
 
 
@@ -72,9 +73,9 @@ def test_such_a_peak_is_missed_without_the_determinant(monkeypatch):
 
 
 def test_a_root_anywhere_in_a_band_shows_in_the_determinant():
-    nodes, to_coefficients = bands.gauss_rule(bands.NODES)
+    rule = gauss_rule(bands.NODES)
     roots = np.cos(np.linspace(0, np.pi, 20001)) + 1e-12j
-    coefficients = to_coefficients @ np.log(abs(nodes[:, None] - roots))
+    coefficients = rule.to_legendre @ np.log(abs(rule.nodes[:, None] - roots))
     assert np.linalg.norm(coefficients[-panels.NODES // 3 :], axis=0).min() > 2 * panels.ROOT_SIGNAL
 
 

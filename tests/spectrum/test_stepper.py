@@ -10,7 +10,8 @@ from scipy.special import jv
 
 import pdlyap
 from pdlyap import DelaySystem
-from pdlyap.linalg.bessel import legendre_values, series_weights
+from pdlyap.linalg.bessel import series_weights
+from pdlyap.linalg.gauss import legendre_values
 from pdlyap.linalg.matrices import to_dense
 from pdlyap.model.terms import characteristic_of
 from pdlyap.parallel.context import open_context

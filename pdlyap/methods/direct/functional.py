@@ -20,6 +20,7 @@ from numpy.polynomial import legendre
 
 from pdlyap.errors import ConvergenceError
 from pdlyap.frequency.history import TERMS, Piecewise
+from pdlyap.linalg.gauss import gauss_rule
 from pdlyap.linalg.matrices import Array, Matrix, frobenius_norm, to_dense
 from pdlyap.linalg.rounding import SCALAR_ROUNDING
 from pdlyap.methods.direct.boundary_value import QUADRATURE_SECONDS, Grid, common_grid
@@ -110,7 +111,7 @@ def _forcing(form: Explicit, histories: Sequence[Piecewise], times: Array) -> Ar
 def _rule() -> tuple[Array, Array, Array]:
     """Gauss's nodes and weights on [0, 1], and the matrix that integrates from 0 to each node."""
     count = TERMS + _DEGREES
-    nodes, weights = legendre.leggauss(count)
-    to_series = np.linalg.inv(legendre.legvander(nodes, count - 1))
-    integrals = legendre.legvander(nodes, count) @ legendre.legint(to_series, lbnd=-1)
-    return (nodes + 1) / 2, weights / 2, integrals / 2
+    rule = gauss_rule(count)
+    to_series = np.sqrt(2 * np.arange(count) + 1)[:, None] * rule.to_legendre
+    integrals = legendre.legvander(rule.nodes, count) @ legendre.legint(to_series, lbnd=-1)
+    return rule.fractions, rule.weights, integrals / 2

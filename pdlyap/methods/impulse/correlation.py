@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdlyap.linalg.bessel import gauss_rule, legendre_values
+from pdlyap.linalg.gauss import gauss_rule, legendre_values
 from pdlyap.linalg.matrices import Array
 from pdlyap.linalg.rounding import SUM_ROUNDING
 
@@ -82,7 +82,8 @@ def as_rows(piece: Array) -> Array:
 
 
 def _overlap(fraction: float, degrees: int) -> Array:
-    nodes, weights = ((1 - fraction) * part for part in gauss_rule(degrees))
+    rule = gauss_rule(degrees)
+    nodes, weights = (1 - fraction) * rule.fractions, (1 - fraction) * rule.weights
     return legendre_values(nodes, degrees).T * weights @ legendre_values(nodes + fraction, degrees)
 
 
