@@ -24,6 +24,10 @@ class TooLargeError(InputError):
     """The method needs more memory, or more indices, than there are. Another method may fit."""
 
 
+class DescriptorError(InputError):
+    """E is singular, and the algebraic equations do not fix the algebraic variables."""
+
+
 class OptionError(InputError):
     """A PETSc option has a value that cannot be used."""
 

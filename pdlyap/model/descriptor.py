@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
-from pdlyap.errors import InputError
+from pdlyap.errors import DescriptorError
 from pdlyap.linalg.estimates import gaussian
 from pdlyap.linalg.lu import is_singular
 from pdlyap.linalg.matrices import Array, Matrix, best_format, fingerprint, norm_bound, times_powers
@@ -45,7 +45,7 @@ _by_digest: "WeakValueDictionary[str, Descriptor]" = WeakValueDictionary()
 
 
 def descriptor_of(delta: Characteristic, names: Array | None = None) -> Descriptor | None:
-    """The regular form of Δ, or None if E is nonsingular. Raises InputError unless the index is 1.
+    """The regular form of Δ, or None if E is nonsingular. Raises unless the index is 1.
 
     The error calls the equations and the variables by their `names`, by default 0, 1, ….
     """
@@ -69,7 +69,7 @@ def is_known_descriptor(delta: Characteristic) -> bool:
 
 
 def require_index_1(delta: Characteristic, names: Array) -> None:
-    """Raise InputError unless the index is 1, with the `names` of the variables at fault."""
+    """Raise DescriptorError unless the index is 1, with the `names` of the variables at fault."""
     descriptor = descriptor_of(delta, names)
     if descriptor and not _is_semi_explicit(delta, descriptor):
         # This checks H against the algebraic variables, and a null space that rounding blurs.
@@ -134,10 +134,10 @@ def _analysed_as_given(delta: Characteristic, names: Array) -> Descriptor:
         if projector.diagonal().any() and not is_singular(regular.E):
             break
     else:
-        raise InputError(f"E is singular, and {_defect(delta, regular, rate, names)}")
+        raise DescriptorError(f"E is singular, and {_defect(delta, regular, rate, names)}")
     for H, delay, order in delta.terms:
         if order and delay and (rows := _rows_reached(projector, H)).size:
-            raise InputError(
+            raise DescriptorError(
                 "E is singular, and the neutral term H enters an algebraic equation or "
                 f"differentiates an algebraic variable, at {listed('position', names[rows])} "
                 "(counted from 0); such a system is advanced, or must be written without that H"

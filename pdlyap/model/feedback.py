@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pdlyap.errors import InputError
+from pdlyap.errors import DescriptorError, InputError
 from pdlyap.linalg.matrices import as_number, as_real
 from pdlyap.model.characteristic import Term
 from pdlyap.model.loops.block import Block
@@ -90,9 +90,7 @@ def feedback(L: Any, K: Any = 1, sign: float = -1) -> DelaySystem:
     block = closed_loop(forward, back if as_number(sign, "sign") > 0 else negated(back))
     try:
         return system_of(block)
-    except InputError as error:
-        if not str(error).startswith("E is singular"):
-            raise
+    except DescriptorError:
         raise InputError(
             "the loop is algebraic and has no solution: the undelayed feedthrough of sign·K L has "
             "the eigenvalue 1; change a gain or the sign, or put a lag in the loop"
