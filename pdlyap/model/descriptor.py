@@ -40,8 +40,7 @@ class Descriptor:
 
 
 _descriptors: "WeakKeyDictionary[Characteristic, Descriptor | None]" = WeakKeyDictionary()
-# A derived system often has the Δ of another one, whose analysis then serves.
-_by_digest: "WeakValueDictionary[str, Descriptor]" = WeakValueDictionary()
+_by_digest: "WeakValueDictionary[str, Characteristic]" = WeakValueDictionary()
 
 
 def descriptor_of(delta: Characteristic, names: Array | None = None) -> Descriptor | None:
@@ -52,19 +51,25 @@ def descriptor_of(delta: Characteristic, names: Array | None = None) -> Descript
     if delta not in _descriptors:
         descriptor = None
         if not delta.has_unit_mass and is_singular(delta.E):
-            digest = _digest(delta)
-            descriptor = _by_digest.get(digest)
-            descriptor = descriptor or _analysed(
-                delta, np.arange(delta.n) if names is None else names
-            )
-            _by_digest[digest] = descriptor
+            descriptor = _analysed(delta, np.arange(delta.n) if names is None else names)
+            _by_digest[_digest(delta)] = delta
         _descriptors[delta] = descriptor
     return _descriptors[delta]
 
 
+def shared(delta: Characteristic) -> Characteristic:
+    """An equal Δ with a singular E that has been analysed, or else this one.
+
+    A derived system often has the Δ of another one, and then inherits all that is known of it.
+    """
+    return (
+        _by_digest.get(_digest(delta), delta) if _by_digest and not delta.has_unit_mass else delta
+    )
+
+
 def is_known_descriptor(delta: Characteristic) -> bool:
-    """Whether an equal Δ, with a singular E, has passed all of `require_index_1`."""
-    descriptor = _by_digest.get(_digest(delta))
+    """Whether this Δ has a singular E, and has passed all of `require_index_1`."""
+    descriptor = _descriptors.get(delta)
     return descriptor is not None and _is_semi_explicit(delta, descriptor)
 
 

@@ -37,7 +37,6 @@ from pdlyap.model.terms import (
     named_terms,
     pairs_of,
     require_inputs_and_outputs,
-    share_characteristic,
     terms_of,
     transfer_of,
 )
@@ -510,9 +509,8 @@ def interior(system: DelaySystem) -> DelaySystem:
     if system not in _interiors:
         boundary = boundary_of(system)
         _interiors[system] = inner = restricted(system, boundary) if boundary else None
-        if boundary and inner:
+        if inner:
             _interiors[inner] = None
-            share_characteristic(inner, interior_characteristic(system, boundary))
     return _interiors[system] or system
 
 

@@ -9,7 +9,7 @@ from pdlyap.errors import InputError
 from pdlyap.linalg.matrices import Array, Matrix, fingerprint, identity
 from pdlyap.model.boundary import Boundary, find_boundary
 from pdlyap.model.characteristic import Characteristic, Term, merged
-from pdlyap.model.descriptor import descriptor_of
+from pdlyap.model.descriptor import descriptor_of, shared
 from pdlyap.model.pairing import Pairs
 from pdlyap.model.transfer import TransferFunction
 
@@ -72,20 +72,17 @@ def output_count(system: SystemData) -> int:
 def characteristic_of(system: SystemData) -> Characteristic:
     """Δ(s), with the terms of equal delay merged. It is built once for each system."""
     if system not in _characteristics:
-        _characteristics[system] = Characteristic(merged(terms_of(system)))
+        _characteristics[system] = shared(Characteristic(merged(terms_of(system))))
     return _characteristics[system]
 
 
 def interior_characteristic(system: SystemData, boundary: Boundary) -> Characteristic:
     """Δ(s) without the system's `boundary`. It too is built once."""
     if system not in _interior_characteristics:
-        _interior_characteristics[system] = boundary.characteristic(characteristic_of(system))
+        _interior_characteristics[system] = shared(
+            boundary.characteristic(characteristic_of(system))
+        )
     return _interior_characteristics[system]
-
-
-def share_characteristic(system: SystemData, delta: Characteristic) -> None:
-    """Give a system a Δ that equals its own, and so all that is known of that."""
-    _characteristics[system] = delta
 
 
 def transfer_of(system: SystemData) -> TransferFunction:
