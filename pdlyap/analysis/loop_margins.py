@@ -21,7 +21,8 @@ from pdlyap.analysis.margin import far_delay
 from pdlyap.analysis.margin_check import check_interval, checking
 from pdlyap.errors import InputError, UnstableError
 from pdlyap.model.feedback import delay, feedback
-from pdlyap.model.system import DelaySystem, as_block, interior, system_of
+from pdlyap.model.operators import as_block
+from pdlyap.model.system import DelaySystem, interior, system_of
 from pdlyap.model.terms import (
     input_count,
     named_terms,

@@ -10,7 +10,8 @@ from pdlyap.model.characteristic import Term
 from pdlyap.model.loops.block import Block
 from pdlyap.model.loops.connections import closed_loop, negated
 from pdlyap.model.loops.quasipolynomial import Quasipolynomial
-from pdlyap.model.system import DelaySystem, as_block, system_of
+from pdlyap.model.operators import as_block
+from pdlyap.model.system import DelaySystem, system_of
 
 
 def delay(tau: Any) -> DelaySystem:

@@ -17,7 +17,8 @@ from pdlyap.linalg.rounding import SUM_ROUNDING
 from pdlyap.model.characteristic import Term
 from pdlyap.model.loops.block import Block
 from pdlyap.model.loops.quasipolynomial import Quasipolynomial, stacked
-from pdlyap.model.system import DelaySystem, as_block, system_of
+from pdlyap.model.operators import as_block
+from pdlyap.model.system import DelaySystem, system_of
 from pdlyap.model.terms import beyond_retarded
 
 

@@ -2,45 +2,32 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import reduce
-from operator import add
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pdlyap.errors import InputError, SingularError
-from pdlyap.linalg.matrices import (
-    Array,
-    Matrix,
-    as_matrix,
-    as_number,
-    as_real,
-    frobenius_norm,
-    identity,
-)
+from pdlyap.linalg.matrices import Array, Matrix, as_real, frobenius_norm
 from pdlyap.model.boundary import LARGEST_SQUARABLE, Boundary, require_finite_rates
 from pdlyap.model.characteristic import Term, is_identity, mapped
-from pdlyap.model.descriptor import is_known_descriptor, require_index_1
+from pdlyap.model.coefficients import Coefficients
 from pdlyap.model.foreign import is_model, read_model
 from pdlyap.model.loops.block import Block
-from pdlyap.model.loops.connections import negated, product, selected, total
-from pdlyap.model.loops.matrix import transfer_matrix
 from pdlyap.model.loops.realisation import of_structure
-from pdlyap.model.pairing import Pairs, fitted, paired
+from pdlyap.model.operators import Operand, Unrealised, as_block
+from pdlyap.model.pairing import paired
 from pdlyap.model.terms import (
     DELAYS,
     boundary_of,
     characteristic_of,
-    interior_characteristic,
     named_terms,
     pairs_of,
     require_inputs_and_outputs,
     terms_of,
     transfer_of,
 )
-from pdlyap.parallel.convert import gathered
 
 MatrixMap = Callable[[Matrix], Matrix]
 
@@ -53,53 +40,13 @@ _IMPROPER = (
 )
 
 
-class _Operand:
-    """The operators that connect systems."""
-
-    # NumPy then leaves `matrix * system` to the system, and indexing does not make it a sequence.
-    __array_ufunc__ = None
-    __array_priority__ = 100
-    __iter__ = None
-
-    def __mul__(self, other: Any) -> "DelaySystem":
-        return system_of(product(as_block(self), as_block(other)))
-
-    def __rmul__(self, other: Any) -> "DelaySystem":
-        return system_of(product(as_block(other), as_block(self)))
-
-    def __truediv__(self, other: Any) -> "DelaySystem":
-        if is_model(other) or not (divisor := as_number(other, "a divisor")):
-            raise InputError("a divisor must be a number other than 0; for L/(1 + L), use feedback")
-        return self * (1 / divisor)
-
-    def __add__(self, other: Any) -> "DelaySystem":
-        return system_of(total(as_block(self), as_block(other)))
-
-    def __radd__(self, other: Any) -> "DelaySystem":
-        return system_of(total(as_block(other), as_block(self)))
-
-    def __sub__(self, other: Any) -> "DelaySystem":
-        return system_of(total(as_block(self), negated(as_block(other))))
-
-    def __rsub__(self, other: Any) -> "DelaySystem":
-        return system_of(total(as_block(other), negated(as_block(self))))
-
-    def __neg__(self) -> "DelaySystem":
-        return system_of(negated(as_block(self)))
-
-    def __getitem__(self, key: Any) -> "DelaySystem":
-        block = as_block(self)
-        if not (isinstance(key, tuple) and len(key) == 2):
-            raise InputError("index a system by its outputs and its inputs, as in G[0, :]")
-        outputs, inputs = map(_channels, key, block.shape, ("output", "input"))
-        return system_of(selected(block, outputs, inputs))
+class _Operand(Operand["DelaySystem"]):
+    def _system_of(self, block: Block) -> "DelaySystem":
+        return system_of(block)
 
 
-class ImproperSystem(_Operand):
+class ImproperSystem(Unrealised, _Operand):
     """A step on the way to a system, such as K·T in K·T·P for an ideal PID controller K."""
-
-    def __init__(self, block: Block) -> None:
-        self.block = block
 
     def __getattr__(self, name: str) -> Any:
         is_of_a_system = name[0] != "_" and (name == "A0" or hasattr(DelaySystem, name))
@@ -110,7 +57,7 @@ class ImproperSystem(_Operand):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DelaySystem(_Operand):
+class DelaySystem(Coefficients, _Operand):
     """A linear system with constant delays::
 
         E x'(t) + Σ_k H_k x'(t − τᴴ_k) = A0 x(t) + Σ_k A_k x(t − τ_k) + Σ_k B_k u(t − τᴮ_k),
@@ -164,50 +111,6 @@ class DelaySystem(_Operand):
     >>> pdlyap.DelaySystem(-1, B=1, tau_B=2, H=0.27, tau_H=1)
     DelaySystem(n=1, tau=(), tau_H=1.0, tau_B=2.0)
     """
-
-    A0: Matrix
-    A1: Any = None
-    tau: Any = None
-    B: Matrix = None
-    C: Matrix = None
-    E: Matrix = None
-    _: KW_ONLY
-    D: Any = None
-    H: Any = None
-    tau_H: Any = None
-    tau_B: Any = None
-    tau_C: Any = None
-    tau_D: Any = None
-
-    def __post_init__(self) -> None:
-        A0 = as_matrix(gathered(self.A0), "A0")
-        n = A0.shape[0]
-        if A0.shape != (n, n):
-            raise InputError(f"A0 must be square, but is {n}×{A0.shape[1]}")
-        given = {
-            name: (getattr(self, name), getattr(self, tau), name) for name, tau in DELAYS.items()
-        }
-        shapes = {"A1": (n, n), "H": (n, n), "B": (n, None), "C": (None, n)}
-        parts = {name: paired(*given[name], *shape) for name, shape in shapes.items()}
-        if self.D is not None and not (parts["B"] and parts["C"]):
-            raise InputError("D needs B and C")
-        outputs = parts["C"][0][1].shape[0] if parts["C"] else None
-        inputs = parts["B"][0][1].shape[1] if parts["B"] else None
-        parts["D"] = paired(*given["D"], outputs, inputs, "B and C")
-        E = None if self.E is None else fitted(self.E, "E", n, n)
-        if undelayed := [H for tau, H in parts["H"] if not tau]:
-            E = as_matrix(sum(undelayed, identity(n) if E is None else E), "E")
-            parts["H"] = [(tau, H) for tau, H in parts["H"] if tau]
-        vars(self).update(A0=A0, E=E)
-        for name, pairs in parts.items():
-            vars(self)[name], vars(self)[DELAYS[name]] = _as_attributes(name, pairs)
-        # One equation that holds its variable needs no analysis, which spares every pure delay.
-        if E is not None and not (n == 1 and A0[0, 0] and not parts["H"]):
-            delta = characteristic_of(self)
-            if (boundary := boundary_of(self)) and not is_known_descriptor(delta):
-                require_index_1(interior_characteristic(self, boundary), boundary.kept)
-            else:
-                require_index_1(delta, np.arange(n))
 
     @classmethod
     def from_model(cls, model: Any, A1: Any = None, tau: Any = None) -> "DelaySystem":
@@ -289,11 +192,6 @@ class DelaySystem(_Operand):
         """
         system = as_system(system_of(of_structure(M, D, K, B, C, Cv)))
         return replace(system, C=None) if C is None and Cv is None else system
-
-    @property
-    def n(self) -> int:
-        """The number of states."""
-        return self.A0.shape[0]
 
     @property
     def delays(self) -> tuple[tuple[float, Matrix], ...]:
@@ -429,25 +327,6 @@ class SystemTerms(NamedTuple):
         return SystemTerms(delta, B, C, D, self.has_explicit_mass)
 
 
-def as_block(value: Any, name: str = "an operand") -> Block:
-    """The block of a system, a model, a number, a matrix, or a list of rows of these."""
-    if isinstance(value, ImproperSystem):
-        return value.block
-    if isinstance(value, DelaySystem):
-        require_inputs_and_outputs(value, "a connection")
-        return Block.of_terms(*SystemTerms.of(value)[:4])
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        value = value.tolist()
-    if is_model(value):
-        found = read_model(value)
-        return found if isinstance(found, Block) else as_block(DelaySystem(**found))
-    if isinstance(value, list | tuple) and any(map(_holds_model, value)):
-        if not all(isinstance(row, list | tuple) for row in value):
-            raise InputError("a transfer matrix is a list of rows, such as [[g, h]] or [[g], [h]]")
-        return transfer_matrix([[as_block(entry, "an entry") for entry in row] for row in value])
-    return Block.gain(as_matrix(gathered(value), name))
-
-
 def system_of(block: Block) -> DelaySystem:
     """The system of a block. An improper block is refused only when it is used as one."""
     if block.is_proper:
@@ -463,20 +342,6 @@ def _as_operand(value: Any, name: str) -> _Operand:
     if isinstance(found, Block):
         return system_of(found)
     return DelaySystem(**found | {"D": found["D"] if frobenius_norm(found["D"]) else None})
-
-
-def _holds_model(value: Any) -> bool:
-    return any(map(is_model, value)) if isinstance(value, list | tuple) else is_model(value)
-
-
-def _channels(index: Any, count: int, noun: str) -> Array:
-    try:
-        channels = np.atleast_1d(np.arange(count)[index])
-    except (IndexError, TypeError, ValueError):
-        channels = np.zeros(0)
-    if channels.ndim > 1 or not channels.size:
-        raise InputError(f"{index!r} selects no {noun}s of the {count}, which count from 0")
-    return channels
 
 
 def as_system(value: Any) -> DelaySystem:
@@ -538,11 +403,3 @@ def projected(system: DelaySystem, test: Array, trial: Array, algebraic: int = 0
     E = Term(np.diag(1.0 * is_differential), order=1)
     others = [Term(X * mask if order else X, tau, order) for X, tau, order in small.delta[1:]]
     return small._replace(delta=[E, *others], has_explicit_mass=False).system()
-
-
-def _as_attributes(name: str, pairs: Pairs) -> tuple[Any, Any]:
-    """The two attributes, matrices and delays, in which a system holds these pairs."""
-    taus, matrices = tuple(tau for tau, _ in pairs), tuple(matrix for _, matrix in pairs)
-    if name != "A1" and not any(taus):
-        return (reduce(add, matrices) if pairs else None), None
-    return (matrices[0], taus[0]) if len(pairs) == 1 else (matrices, taus)

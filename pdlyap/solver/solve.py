@@ -25,7 +25,8 @@ from pdlyap.methods.extended import ExtendedSolution
 from pdlyap.methods.hidden_error import guard_setting
 from pdlyap.methods.method import Problem
 from pdlyap.methods.solution import FORMAT_VERSION, SPREAD_ENTRIES, Solution
-from pdlyap.model.system import DelaySystem, as_system, fitted, require_squarable
+from pdlyap.model.pairing import fitted
+from pdlyap.model.system import DelaySystem, as_system, require_squarable
 from pdlyap.model.terms import DELAYS, pairs_of, system_fingerprint
 from pdlyap.parallel.archive import Stored, with_stored
 from pdlyap.parallel.checkpoint import Identity, checkpointed
