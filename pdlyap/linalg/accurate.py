@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pdlyap.linalg.estimates import Operator
-from pdlyap.linalg.matrices import Array, Matrix
+from pdlyap.linalg.matrices import Array, Matrix, as_slice
 
 # The sum of 512 products of two such numbers is exact.
 _BITS = 22
@@ -18,8 +18,8 @@ _BITS = 22
 def accurate_product(A: Matrix) -> Operator:
     """X ↦ A X for a block of columns, some six digits more accurate than the plain product."""
     A = sparse.csr_array(A)
-    # One rank's rows of a banded matrix read only a part of X.
-    used = slice(A.indices.min(initial=A.shape[1]), A.indices.max(initial=-1) + 1)
+    # One rank's rows of a matrix read only a part of X.
+    used = as_slice(np.flatnonzero(np.bincount(A.indices)))
     A = A[:, used]
     leading = A.copy()
     leading.data = _leading_bits(leading.data)

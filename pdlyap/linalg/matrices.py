@@ -129,6 +129,14 @@ def real_times(matrix: Matrix, x: Array) -> Array:
     return image.view(complex).reshape(matrix.shape[:-1] + x.shape[1:])
 
 
+def as_slice(indices: Array) -> Array | slice:
+    """The indices as a slice if they are evenly spaced, since a slice copies nothing."""
+    steps = np.diff(indices)
+    if steps.size and steps[0] > 0 and (steps == steps[0]).all():
+        return slice(indices[0], indices[-1] + 1, steps[0])
+    return indices
+
+
 def identity(n: int) -> Matrix:
     starts = np.arange(n + 1, dtype=np.intc)
     return sparse.csr_array((np.ones(n), starts[:-1].copy(), starts), (n, n))

@@ -22,7 +22,15 @@ from pdlyap.linalg.lu import (
     has_diagonal_pivots,
     permuted,
 )
-from pdlyap.linalg.matrices import Array, Matrix, identity, norm_bound, real_times, to_dense
+from pdlyap.linalg.matrices import (
+    Array,
+    Matrix,
+    as_slice,
+    identity,
+    norm_bound,
+    real_times,
+    to_dense,
+)
 from pdlyap.linalg.split import Split
 
 # Up to these sizes LAPACK's dense and banded factorisations are quicker than SuperLU's.
@@ -117,7 +125,7 @@ class SecondOrderPencil:
     """
 
     def __init__(self, matrices: Sequence[Matrix], q: Array, v: Array, is_transposed: bool) -> None:
-        self._q, self._v, self._is_transposed = _as_slice(q), _as_slice(v), is_transposed
+        self._q, self._v, self._is_transposed = as_slice(q), as_slice(v), is_transposed
         self._a = np.ravel(matrices[1][q, v])[:, None]
         self._ratio = matrices[0].diagonal()[q, None] / self._a
         corners = [A[v][:, v] for A in matrices]
@@ -186,14 +194,6 @@ class _SparseSum:
         matrix = copy(self.pattern)
         matrix.data = real_times(self._table, weights)
         return matrix
-
-
-def _as_slice(indices: Array) -> Array | slice:
-    """The indices as a slice if they are evenly spaced, since a slice copies nothing."""
-    steps = np.unique(np.diff(indices))
-    if steps.size == 1 and steps[0] > 0:
-        return slice(indices[0], indices[-1] + 1, steps[0])
-    return indices
 
 
 def positions_and_velocities(E: Matrix, A0: Matrix, *others: Matrix) -> tuple[Array, Array] | None:

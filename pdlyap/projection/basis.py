@@ -112,12 +112,12 @@ class Basis:
         """Vᵀ X, for an X that every rank has."""
         return self.rows.sum(self.block.T @ X[self.rows.mine])
 
-    def extend(self, *groups: Array) -> None:
-        """Add what is new in each group of vectors in turn. Every rank has them whole."""
+    def extend(self, *blocks: Array) -> None:
+        """Add what is new in each group of vectors in turn, from this rank's rows of them."""
         old = self.rank
         with logged("ProjectionBasis"):
-            for vectors in groups:
-                self._store(self._orthonormalised(vectors[self.rows.mine]))
+            for block in blocks:
+                self._store(self._orthonormalised(block))
             self._project(old)
 
     def solve(self, points: Array, sources: list[Source]) -> list[Solutions]:

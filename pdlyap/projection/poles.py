@@ -37,8 +37,8 @@ class Poles:
         return Shortfall(norms(found.residual) / (sizes * norms(y)), [found])
 
     def modes(self) -> Array:
-        """Real vectors that span the eigenvectors of the poles right of the line. Collective."""
-        return self._basis.times(np.hstack([self._vectors.real, self._vectors.imag]))
+        """This rank's rows of real vectors that span the modes right of the line."""
+        return self._basis.block @ np.hstack([self._vectors.real, self._vectors.imag])
 
     def largest_multiplicity(self) -> int:
         """Among the poles right of the line."""

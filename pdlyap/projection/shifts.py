@@ -6,7 +6,8 @@ are slow to resolve many resonances, so those may get a complex shift of their o
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from pdlyap.linalg.matrices import EPS, Array
 from pdlyap.parallel.context import Context, Result, logged, together
 from pdlyap.parallel.groups import Task, may_share_factors, spread_over_groups
 from pdlyap.parallel.memory import require_memory
-from pdlyap.parallel.tasks import spread
+from pdlyap.parallel.rows import Rows
+from pdlyap.parallel.tasks import deliver
 from pdlyap.projection.basis import Basis, Solutions, Source
 from pdlyap.projection.feedback import values_at
 from pdlyap.projection.plant import Plant
@@ -31,6 +33,8 @@ _EXACT_RATIO = 10.0
 _WEAK = 0.1
 # About what a step gains where the spectrum is real, and the most steps in one round.
 _GAIN_PER_STEP, _MOST_STEPS = 20, 5
+# The slowest pole is seldom more than so many shifts below the first.
+_SLOWER_SHIFTS = 2
 _BYTES_PER_ENTRY = 12  # of the factors: a number and its index
 _REAL_PER_COMPLEX = 3  # factorisations in the same memory, as SuperLU reserves more than it fills
 
@@ -86,7 +90,9 @@ class Shifts:
             for source in sources
             for column in np.eye(source.terms[0].matrix.shape[1])
         ]
-        self._extend(basis, {band: corrections} if corrections else {})
+        # Later rounds need the faster shifts, and mostly some slower ones.
+        likely = [*range(band + 1, 1), *range(band - 1, band - 1 - _SLOWER_SHIFTS, -1)]
+        self._extend(basis, {band: corrections} if corrections else {}, likely)
 
     def include(self, basis: Basis, source: Source, points: Array) -> None:
         """Give a basis the solution for each column of the source, at each of the points."""
@@ -132,7 +138,10 @@ class Shifts:
             corrections[band] = [_strongest(each, index, steps, is_shift) for each in solutions]
         return corrections
 
-    def _extend(self, basis: Basis, corrections: dict[int, list[Correction]]) -> None:
+    def _extend(
+        self, basis: Basis, corrections: dict[int, list[Correction]], likely: Sequence[int] = ()
+    ) -> None:
+        """Ranks that would wait for a new factorisation make those of the `likely` bands."""
         if not corrections:
             return
         comm, bands = self._context.comm, list(corrections)
@@ -140,7 +149,8 @@ class Shifts:
         new = [band for band in bands if band not in (*exact, *self._owners)]
         if exact or new:
             self._make_room(math.ceil(len(new) / comm.size) + _REAL_PER_COMPLEX * bool(exact))
-        for band in new:
+        ahead = [band for band in likely if band not in self._owners][: -len(new) % comm.size]
+        for band in new + ahead:
             self._owners[band] = len(self._owners) % comm.size
         # A complex factorisation is not kept, so any rank may make it.
         owners = self._owners | {band: (-1 - k) % comm.size for k, band in enumerate(exact)}
@@ -149,26 +159,30 @@ class Shifts:
         def vectors(band: int) -> Array:
             return self._vectors(band, corrections[band], states[band])
 
-        def work(rank: int) -> dict[int, Array]:
-            return {band: vectors(band) for band in bands if owners[band] == rank}
-
         with logged("ProjectionSolves"):
             if self._is_shared:
                 found = self._in_groups(vectors, bands, _REAL_PER_COMPLEX if exact else 1)
+                blocks = {band: X[basis.rows.mine] for band, X in zip(bands, found, strict=True)}
             else:
-                shares = spread(comm, work, range(comm.size))
-                found = [shares[owners[band]][band] for band in bands]
+                with together(comm):
+                    ours = {band: vectors(band) for band in bands if owners[band] == comm.rank}
+                    for band in (band for band in ahead if owners[band] == comm.rank):
+                        with suppress(np.linalg.LinAlgError):
+                            self._real_factors(band)
+                blocks = _blocks_of(basis.rows, ours)
         # The slow vectors come first, or rounding in the fast ones would swamp the slow modes.
-        basis.extend(*found)
+        basis.extend(*(blocks[band] for band in bands))
+
+    def _real_factors(self, band: int) -> LU:
+        lu = self._factors.get(band) or self._plant.factor(self._shift(band))
+        if not self._is_shared:
+            self._factors[band] = lu
+        return lu
 
     def _vectors(self, band: int, corrections: list[Correction], states: list[Array]) -> Array:
         plant, found = self._plant, []
-        if corrections[0].is_shift:
-            lu = plant.factor_exactly(corrections[0].point)
-        else:
-            lu = self._factors.get(band) or plant.factor(self._shift(band))
-            if not self._is_shared:
-                self._factors[band] = lu
+        first = corrections[0]
+        lu = plant.factor_exactly(first.point) if first.is_shift else self._real_factors(band)
         for correction, x in zip(corrections, states, strict=True):
             residual, transposed = correction.residual(plant, x), correction.source.transposed
             block = residual if correction.is_shift else _dominant(_real_columns(residual))
@@ -224,6 +238,17 @@ def _states(basis: Basis, corrections: dict[int, list[Correction]]) -> dict[int,
     ends = np.cumsum([y.shape[1] for y in ys])
     states = iter(np.hsplit(basis.times(np.hstack(ys)), ends[:-1]))
     return {band: [next(states) for _ in group] for band, group in corrections.items()}
+
+
+def _blocks_of(rows: Rows, ours: dict[int, Array]) -> dict[int, Array]:
+    """This rank's rows of the vectors that any rank has whole, by band."""
+    outgoing = {
+        rank: {band: X[part] for band, X in ours.items()} for rank, part in enumerate(rows.parts)
+    }
+    blocks = outgoing.pop(rows.comm.rank)
+    for theirs in deliver(rows.comm, outgoing):
+        blocks |= theirs
+    return blocks
 
 
 def _strongest(solutions: Solutions, index: int, steps: int, is_shift: bool) -> Correction:

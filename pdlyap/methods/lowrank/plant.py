@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from pdlyap.linalg.lu import LU
-from pdlyap.linalg.matrices import Array, Matrix, best_format, frobenius_norm, to_dense
+from pdlyap.linalg.matrices import Array, Matrix, frobenius_norm, to_dense
 from pdlyap.linalg.nonsingular import solve_without_factors
 from pdlyap.linalg.pencil import Pencil, quickest_pencil
 from pdlyap.model.characteristic import Term
@@ -47,8 +47,7 @@ class DualPlant(Plant):
     @cached_property
     def pencil(self) -> Pencil:
         """That of the real shifts. Terms of low rank stay out, as they would fill its factors."""
-        matrices = self.delta.matrices[: len(self._factored)]
-        return quickest_pencil([best_format(A.T) for A in matrices])
+        return quickest_pencil(self.delta.matrices[:2]) if self._has_loop else self.delta.pencil
 
     def factor(self, s: complex) -> LU:
         weights = -factors_at(self._factored, s)
@@ -56,7 +55,7 @@ class DualPlant(Plant):
         return self._scaled(self.pencil.factor(weights))
 
     def factor_exactly(self, s: complex) -> LU:
-        return self._scaled(self.delta.transposed.factor(s))
+        return self._scaled(self.delta.factor(s))
 
     def first_vectors(self) -> Array:
         """E⁻ᵀ Cᵀ in the units of the plant. With these in a basis, W has no part outside it."""
@@ -78,13 +77,13 @@ class DualPlant(Plant):
             self.has_delays = True
 
     def _scaled(self, lu: LU) -> LU:
-        """Factors of Z from those of Δᵀ. Only Z itself is solved with."""
+        """Factors of Z from those of Δ. Only Z itself is solved with."""
         scales = self.scales[:, None]
 
         def substitute(b: Array, transposed: bool) -> Array:
             assert not transposed
-            b = b / scales
-            return lu.solve(b if self.is_definite else self.delta.solve_mass(b)) / scales
+            b = b / scales if self.is_definite else self.delta.solve_mass(b / scales)
+            return lu.solve(b, transposed=True) / scales
 
         return replace(lu, substitute=substitute)
 

@@ -123,12 +123,12 @@ class _Search:
     def _start(self) -> None:
         plant, basis = self._plant, self._basis
         if (saved := self._context.checkpoint.restore("lowrank")) is not None:
-            basis.extend(saved["basis"] / plant.scales[:, None])
+            basis.extend((saved["basis"] / plant.scales[:, None])[basis.rows.mine])
             self._ranks, self._history = saved["ranks"].tolist(), saved["history"].tolist()
         # A saved basis may be for a C that was rounded otherwise.
         with together(self._context.comm):
             outputs = plant.first_vectors()
-        basis.extend(outputs)
+        basis.extend(outputs[basis.rows.mine])
 
     def _grow(self) -> None:
         """Until the residual along the axis meets the target."""
