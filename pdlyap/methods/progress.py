@@ -92,6 +92,7 @@ class LinearSystem:
     spare_vectors: float
     preconditioner: LinearMap | None = None
     side: str = "right"
+    is_rough: bool = False
 
     def solve(
         self,
@@ -127,7 +128,7 @@ class LinearSystem:
             reductions = [1.0]
             with ExitStack() as resources:
                 maps = self.operator, self.length, restart, self.preconditioner
-                krylov = Krylov(context, resources, *maps, self.side)
+                krylov = Krylov(context, resources, *maps, self.side, is_rough=self.is_rough)
                 failure = krylov.solve(b, x, watch, most, rtol, atol, from_guess)
             if is_stopped or not failure:
                 break

@@ -57,6 +57,7 @@ class Krylov:
     """GMRES or another `kind`, unless the options say otherwise. Every call is collective.
 
     With the preconditioner on the right, the monitored norm is that of the true residual.
+    `is_rough` says that the maps compute in float32.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class Krylov:
         preconditioner: LinearMap | None = None,
         side: str = "right",
         kind: str = "gmres",
+        is_rough: bool = False,
     ) -> None:
         self._comm, self._options = context.comm, context.options
         self._monitor: Callable[[Step], bool] = lambda step: False
@@ -88,7 +90,7 @@ class Krylov:
         if preconditioner is not None:
             self._ksp.pc.setPythonContext(_Shell(context.comm, preconditioner))
         self._restart = int(self._options.number("ksp_gmres_restart", restart))
-        self._configure(side)
+        self._configure(side, is_rough)
         self._ksp.setMonitor(self._after_iteration)
 
     def solve(
@@ -124,14 +126,15 @@ class Krylov:
         count = self._ksp.getIterationNumber()
         return f"{self._ksp.getType()} stopped after {count} iterations ({names[reason]})"
 
-    def _configure(self, side: str) -> None:
+    def _configure(self, side: str, is_rough: bool) -> None:
         self._options.choice("pc_type", ("python", "none"))
-        # PETSc's unrefined classical Gram-Schmidt can stall near 1e-8.
+        # PETSc's unrefined classical Gram-Schmidt can stall near 1e-8, which float32 never reaches.
+        # It takes one reduction for a step, where the modified one takes one for each vector.
         modified: dict[str, str | None] = {"ksp_gmres_modifiedgramschmidt": None}
         if PETSc.Sys.getVersion() >= (3, 26):
             modified = {"ksp_orthogonalization": "mgs"}
         is_chosen = any(map(self._options.has, _ORTHOGONALISATION_OPTIONS))
-        defaults = {} if is_chosen else modified
+        defaults = {} if is_chosen or is_rough else modified
         if 2 < self._restart < 10:
             defaults["ksp_gmres_preallocate"] = None  # on demand, PETSc takes one vector too many
         with self._options.defaults(defaults):

@@ -102,8 +102,13 @@ class Rows:
 
     def norm(self, *blocks: Array) -> float:
         """The Frobenius norm of the whole, or of several matrices together."""
-        parts = (block.ravel(order="K") for block in blocks)
-        return math.sqrt(agreed_sum(self.comm, sum(float(part @ part) for part in parts)))
+        return math.sqrt(agreed_sum(self.comm, sum_of_squares(*blocks)))
+
+    def norms(self, squares: Sequence[float]) -> list[float]:
+        """The norms of several matrices in one message, from each block's `sum_of_squares`."""
+        everyone = np.empty((self.comm.size, len(squares)))
+        self.comm.Allgather(np.array(squares), everyone)
+        return np.sqrt(everyone.sum(axis=0)).tolist()
 
     def pack(self, stack: Array, columns: int) -> "Blocks":
         """The matrix [X_0 X_1 …], where row k of `stack` is the flattened block of X_k."""
@@ -149,6 +154,11 @@ class Blocks:
     def gathered_slabs(self) -> Iterator[tuple[slice, Array | None]]:
         for columns in slabs(self.shape):
             yield columns, self.rows.gather(self.block[:, columns])
+
+
+def sum_of_squares(*blocks: Array) -> float:
+    parts = (block.ravel(order="K") for block in blocks)
+    return sum(float(part @ part) for part in parts)
 
 
 def replicate(comm: Any, array: Array | None) -> Array:

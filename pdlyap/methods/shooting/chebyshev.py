@@ -1,6 +1,7 @@
 """The flow exp(tD) of the shooting ODE Z' = D Z, as a series of `linalg.bessel`."""
 
 import math
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
@@ -18,6 +19,10 @@ from pdlyap.linalg.products import add_scaled
 from pdlyap.methods.shooting.accuracy import Accuracy
 from pdlyap.methods.shooting.ode import ShootingOde, split
 from pdlyap.parallel.context import logged
+from pdlyap.parallel.rows import sum_of_squares
+
+# A norm costs a pass over the block, so only some terms are measured.
+_MEASURED_EVERY = 4
 
 
 class ChebyshevFlow:
@@ -66,37 +71,44 @@ class ChebyshevFlow:
     def _sum_for_radius(
         self, start: Array, sign: int, radius: float, time: float, tolerance: float
     ) -> list[Array] | None:
-        """Sum the series for this ρ until two terms in a row are negligible. None if it cancels."""
-        norm, z = self.ode.rows.norm, radius * time
+        """Sum the series for this ρ until two terms in a row are negligible. None if it cancels.
+
+        The terms come in runs, and the ranks add up their norms only at the end of each. The first
+        supposes that the P_k are as large as their sum, and is usually the only one.
+        """
+        rows, z = self.ode.rows, radius * time
         previous, current = np.zeros_like(start, order="F"), start.copy("F")
-        sums = [float(scipy.special.jv(0, z)) * current, previous.copy("F")]
-        total = largest = size = 0.0
-        k = negligible_terms = 0
-        while negligible_terms < 2:
-            orders = range(k + 1, _next_measured(k, z, size, tolerance * total) + 1)
-            weights = (2 * scipy.special.jv(orders, z)).tolist()
+        sums = [_weight(0, z) * current, previous.copy("F")]
+        k, largest, negligible_weight = 0, 0.0, tolerance
+        while True:
+            last = _last_order(k, z, negligible_weight)
+            orders, squares = range(k + 1, last + 1), {}
             with self.ode.repeated(len(orders), start.dtype):
-                for k, weight in zip(orders, weights, strict=True):
+                for k in orders:
                     with logged("SeriesTerm"):
                         self.ode.add(current, current, previous, recurrence_factor(k, radius), sign)
                         previous, current, sign = current, previous, -sign
-                        add_scaled(sums[k % 2], weight, current)
-            size = norm(current)
-            term = abs(weight) * size
-            if term > largest or negligible_terms:
-                total = norm(*sums)
-            largest = max(largest, term)
-            negligible_terms = 0 if term > tolerance * total else negligible_terms + 1
-        self.terms = k
-        return None if largest > CANCELLATION * total else sums
+                        add_scaled(sums[k % 2], _weight(k, z), current)
+                    # Only a P_k that grows can cancel, and its terms peak beyond k = z.
+                    if k >= last - 1 or (k >= abs(z) and k % _MEASURED_EVERY == 0):
+                        squares[k] = sum_of_squares(current)
+            *sizes, total = rows.norms([*squares.values(), sum_of_squares(*sums)])
+            terms = [
+                abs(_weight(order, z)) * size for order, size in zip(squares, sizes, strict=True)
+            ]
+            largest = max(largest, *terms)
+            if not max(terms[-2:]) > tolerance * total:
+                self.terms = last
+                return None if largest > CANCELLATION * total else sums
+            negligible_weight = tolerance * total / max(sizes[-2:])
 
 
-def _next_measured(last: int, z: float, size: float, negligible: float) -> int:
-    """The next term whose norm is taken, given the `size` of P_k at the last.
+@lru_cache(maxsize=1024)
+def _weight(k: int, z: float) -> float:
+    return (2 if k else 1) * float(scipy.special.jv(k, z))
 
-    The weights fall from k = z on. A norm costs a pass, so take few until near the end.
-    """
-    orders = count(max(last + 1, math.ceil(abs(z))))
-    return next(
-        k for k in orders if k % 4 == 0 or not abs(2 * scipy.special.jv(k, z)) * size > negligible
-    )
+
+def _last_order(done: int, z: float, negligible: float) -> int:
+    """The second order after `done` with a negligible weight. The weights fall from k = z on."""
+    orders = count(max(done + 1, math.ceil(abs(z))))
+    return next(k for k in orders if not abs(_weight(k, z)) > negligible) + 1

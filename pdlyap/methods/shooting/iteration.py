@@ -141,6 +141,7 @@ class ShootingIteration:
     def _correct(self, target: float, dtype: type = np.float64) -> str | None:
         """Improve X down to a relative residual. Returns why the solver failed, if it did."""
         start, before, self._accuracy.dtype = self._X, self._defect_norm, dtype
+        self._system.is_rough = dtype is np.float32
 
         def attempt(name: str, stop: Stop | None) -> str | None:
             if name != self._name:
