@@ -67,14 +67,17 @@ class SchurForm:
         return len(self.blocks) == 1 and self.blocks[0].decoupled
 
 
-def schur_form(A: Array, rough: bool = False) -> SchurForm:
-    """The form of A. With `rough`, it is computed in float32 if the separation of A allows."""
+def schur_form(A: Array, rough: bool = False, shift: float = 0.0) -> SchurForm:
+    """The form of A, for solves with A − `shift`·I.
+
+    With `rough`, it is computed in float32 if the separation of A allows.
+    """
     n = len(A)
     if np.array_equal(A, A.T):
         # SciPy 1.10 refuses dsyevd's own workspace for a single number.
         eigenvalues, Q = linalg.eigh(A, driver="evd" if 1 < n <= _MOST_DIVIDED else "evr")
         return SchurForm(Q, np.diag(eigenvalues), Q.T, [DiagonalBlock(slice(0, n), True)])
-    balanced, _, _, scales, _ = linalg.lapack.dgebal(A, scale=1, permute=0)
+    balanced, scales = balance(A, shift)
     size = binary_unit(balanced)
     balanced /= size
     # If A is stable, twice the mean of its eigenvalues bounds their separation.
@@ -87,11 +90,24 @@ def schur_form(A: Array, rough: bool = False) -> SchurForm:
     entry_error = size * MATRIX_ROUNDING * (float(np.finfo(T.dtype).eps) / EPS)
     del balanced, T, Q
     if rough and separation(form.eigenvalues) < _ROUGH_SEPARATION * abs(form.T).max():
-        return schur_form(A)
+        return schur_form(A, shift=shift)
     form.blocks.extend(_block_diagonalise(form, slice(0, n), entry_error))
     form.V[...] *= scales[:, None]
     form.V_inverse[...] /= scales
     return form
+
+
+def balance(A: Array, shift: float) -> tuple[Array, Array]:
+    """D⁻¹ A D and the diagonal of D, the powers of 2 that balance A − `shift`·I.
+
+    The shift matters where A has slow modes. Alone, [0 1; 0 −d] is scaled by 1/d and diagonalised,
+    and a solve with a shift σ in that basis cancels by (σ/d)².
+    """
+    shifted = np.array(A, float, order="F")
+    np.fill_diagonal(shifted, A.diagonal() - shift)
+    balanced, _, _, scales, _ = linalg.lapack.dgebal(shifted, scale=1, permute=0, overwrite_a=True)
+    np.fill_diagonal(balanced, A.diagonal())
+    return balanced, scales
 
 
 def halves(T: Array, span: slice) -> tuple[slice, slice]:

@@ -22,7 +22,7 @@ from pdlyap.linalg.lyapunov import TriangularLyapunov
 from pdlyap.linalg.matrices import Array, Matrix
 from pdlyap.linalg.products import DenseFactor
 from pdlyap.linalg.rounding import SCALAR_ROUNDING
-from pdlyap.linalg.schur import SchurForm, schur_form, separation
+from pdlyap.linalg.schur import SchurForm, balance, schur_form, separation
 from pdlyap.parallel.context import logged, together
 from pdlyap.parallel.parts import SideJob
 from pdlyap.parallel.rows import Rows, replicate
@@ -64,6 +64,8 @@ class RootLyapunov:
                 norms = _norms(form, [A for _, A in terms])
                 rate = sum(min(norm, 1 / tau) for norm, (tau, _) in zip(norms, terms, strict=True))
                 shift = _shift(form.eigenvalues, rate)
+                if shift and _changes_balance(matrix(), shift):
+                    form = schur_form(matrix(), rough, shift)
                 summary = form.eigenvalues, shift, sum(norms), form.is_diagonal
                 if not terms:
                     _require_unpaired(form.eigenvalues, matrix)
@@ -129,6 +131,10 @@ def _norms(form: SchurForm, matrices: list[Matrix]) -> list[float]:
 
     modal = [norm(form.V_inverse, A, form.V) for A in matrices]
     return min(modal, [norm(A) for A in matrices], key=sum)
+
+
+def _changes_balance(A: Array, shift: float) -> bool:
+    return not np.array_equal(balance(A, shift)[1], balance(A, 0.0)[1])
 
 
 def _require_unpaired(eigenvalues: Array, matrix: Callable[[], Array]) -> None:

@@ -112,3 +112,12 @@ def test_a_hundred_delays():
     system = models.links(10)
     U = collocate(system, pdlyap_probe_uniqueness=False)
     assert known.h2_of(system, U) == pytest.approx(0.72855043463, rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["collocation", "shooting"])
+@pytest.mark.parametrize(("gains", "tau"), [((0.5, 0), 2 * np.pi), ((1, 1.5), 0.3)])
+@pytest.mark.parametrize("friction", [1e-5, 1e-12])
+def test_a_mass_with_little_friction_that_only_the_delayed_term_holds(method, gains, tau, friction):
+    system = DelaySystem([[0, 1], [0, -friction]], -np.outer([0, 1], gains), tau)
+    U = pdlyap.solve(system, np.eye(2), method=method)
+    assert worst_error(U, known.direct_solution(system, np.eye(2)), [0, tau / 3, tau]) < 1e-8
