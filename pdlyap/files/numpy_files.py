@@ -1,7 +1,9 @@
 """NumPy's .npy and .npz files, with sparse matrices in them. Nothing is unpickled."""
 
+import io
 import math
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -20,7 +22,7 @@ from pdlyap.files.headers import (
     compressed_matrix,
     size_of,
 )
-from pdlyap.files.slabs import DOUBLE, Slabs, read_by_columns
+from pdlyap.files.slabs import DOUBLE, Slabs, joined_crc, read_by_columns
 from pdlyap.linalg.matrices import Array, Matrix
 
 # A sparse matrix X in an archive of several is the four CSR arrays X.data, X.indices, ….
@@ -73,16 +75,32 @@ def write_npz(path: str, contents: Mapping[str, Any]) -> None:
             arrays |= {f"{name}.{part}": getattr(matrix, part) for part in _CSR_PARTS}
         else:
             arrays[name] = value
-    # np.savez would pickle what is not a number, and leaves its zip open if the disk fills.
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, value in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                if isinstance(value, Slabs):
-                    header = {"descr": DOUBLE.str, "fortran_order": True, "shape": value.shape}
-                    npy.write_array_header_1_0(file, header)
-                    value.write_by_columns(file)
-                else:
-                    npy.write_array(file, np.asarray(value), allow_pickle=False)
+    streamed = {name: arrays.pop(name) for name, X in contents.items() if isinstance(X, Slabs)}
+    with open(path, "wb") as file:
+        members = [_write_member(file, name, matrix) for name, matrix in streamed.items()]
+        # np.savez would pickle what is not a number, and leaves its zip open if the disk fills.
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.filelist.extend(members)
+            for name, value in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array(member, np.asarray(value), allow_pickle=False)
+
+
+def _write_member(file: IO[bytes], name: str, matrix: Slabs) -> zipfile.ZipInfo:
+    """Write past ZipFile, through which every byte would have to go for the checksum."""
+    buffer, info = io.BytesIO(), zipfile.ZipInfo(f"{name}.npy")
+    layout = {"descr": DOUBLE.str, "fortran_order": True, "shape": matrix.shape}
+    npy.write_array_header_1_0(buffer, layout)
+    head = buffer.getvalue()
+    info.header_offset, info.CRC, info.external_attr = file.tell(), 0, 0o600 << 16
+    info.file_size = info.compress_size = len(head) + matrix.nbytes
+    file.write(info.FileHeader(zip64=True) + head)
+    crc = matrix.write_by_columns(file, with_crc=True)
+    info.CRC = joined_crc(zlib.crc32(head), crc, matrix.nbytes)
+    file.seek(info.header_offset)
+    file.write(info.FileHeader(zip64=True))
+    file.seek(info.file_size, io.SEEK_CUR)
+    return info
 
 
 def npz_slabs(file: IO[bytes], name: str) -> Slabs | None:

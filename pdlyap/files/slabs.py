@@ -1,6 +1,7 @@
 """A matrix that passes to or from a file a few columns at a time, and is never whole in memory."""
 
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import IO
 
@@ -12,6 +13,8 @@ from pdlyap.linalg.matrices import Array
 # and adds little to the memory of a large block.
 SLAB_ENTRIES = 2**19
 DOUBLE = np.dtype("<f8")
+# The polynomial of CRC-32 without its x³², and the polynomials 1 and x⁸. Bit 31 − k stands for x^k.
+_CRC_POLYNOMIAL, _ONE, _ONE_BYTE = 0xEDB88320, 1 << 31, 1 << 23
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,42 @@ class Slabs:
     def nbytes(self) -> int:
         return DOUBLE.itemsize * self.shape[0] * self.shape[1]
 
-    def write_by_columns(self, file: IO[bytes]) -> None:
-        for slab in self.stream():
-            file.write(np.asarray(slab, DOUBLE).ravel(order="F").view(np.uint8).data)
+    def write_by_columns(self, file: IO[bytes], with_crc: bool = False) -> int:
+        """Write the entries to a file that is open by its name, as `write_slabs` does."""
+        return write_slabs(file, self.stream(), with_crc)
+
+
+def write_slabs(file: IO[bytes], stream: Iterable[Array], with_crc: bool) -> int:
+    """Write each slab by columns. Returns the CRC-32 of those bytes if asked to, and else 0."""
+    crc = 0
+    for slab in stream:
+        data = np.asarray(slab, DOUBLE).ravel(order="F").view(np.uint8).data
+        file.write(data)
+        if with_crc:
+            crc = zlib.crc32(data, crc)
+    return crc
+
+
+def joined_crc(first: int, second: int, length: int) -> int:
+    """The CRC-32 of two strings in a row, from that of each and the `length` of the second.
+
+    It is first·x^(8·length) + second, in polynomials over GF(2) modulo that of the CRC.
+    """
+    power = _ONE_BYTE
+    while length:
+        if length % 2:
+            first = _product(first, power)
+        power, length = _product(power, power), length // 2
+    return first ^ second
+
+
+def _product(a: int, b: int) -> int:
+    product = 0
+    for k in range(32):
+        if a & (_ONE >> k):
+            product ^= b
+        b = (b >> 1) ^ (_CRC_POLYNOMIAL * (b & 1))
+    return product
 
 
 def slabs(shape: tuple[int, int]) -> list[slice]:

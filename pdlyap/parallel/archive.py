@@ -1,17 +1,25 @@
-"""Files with matrices that no rank could hold whole. Rank 0 passes them on, a slab at a time."""
+"""Files with matrices that no rank could hold whole. They move a slab at a time.
 
+Rank 0 reads and writes the file. Where a matrix is one stretch of bytes, the other ranks of its
+host each write a part of that. Those of other hosts do not, even to a shared disk, as not every
+network file system keeps writes from several hosts to one page.
+"""
+
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from itertools import zip_longest
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from pdlyap.files.slabs import Slabs, slabs
+from pdlyap.files.slabs import DOUBLE, Slabs, joined_crc, slabs, write_slabs
 from pdlyap.linalg.matrices import Array
 from pdlyap.parallel.communicator import guarded
 from pdlyap.parallel.context import together
 from pdlyap.parallel.rows import Blocks, Rows
+from pdlyap.parallel.runtime import MPI
+from pdlyap.parallel.tasks import deliver
 
 
 class Strips:
@@ -36,10 +44,19 @@ class Strips:
     def gathered_slabs(self) -> Iterator[tuple[slice, Array | None]]:
         for columns in slabs(self.shape):
             order, counts = self._by_rank(columns)
-            pieces = [piece.ravel(order="F") for piece in self._pieces(columns)]
             packed = np.empty((len(order) * (self._comm.rank == 0), self.shape[0]))
-            self._comm.Gatherv(np.concatenate([np.empty(0), *pieces]), [packed, counts])
+            self._comm.Gatherv(self.part(columns), [packed, counts])
             yield columns, packed[np.argsort(order)].T if self._comm.rank == 0 else None
+
+    def part(self, columns: slice) -> Array:
+        """This rank's entries in these `columns`, by columns. Not collective."""
+        pieces = [piece.ravel(order="F") for piece in self._pieces(columns)]
+        return np.concatenate([np.empty(0), *pieces])
+
+    def joined(self, columns: slice, parts: Sequence[Array]) -> Array:
+        """These `columns`, from the `part` of every rank. Not collective."""
+        order, _ = self._by_rank(columns)
+        return np.concatenate(parts).reshape(len(order), -1)[np.argsort(order)].T
 
     def scatter(self, columns: slice, slab: Array | None) -> None:
         """Overwrite these `columns` with the `slab` that rank 0 has."""
@@ -71,17 +88,19 @@ def write_distributed(
 ) -> None:
     """Have rank 0 `write` its `contents`, with Slabs for the Blocks and Strips. Collective.
 
-    `write` must stream each of those once, in their order.
+    `write` must stream or write each of those once, in their order.
     """
-    spread = _spread(contents)
+    comm, spread = guarded(comm), _spread(contents)
     with together(comm):
         if comm.rank == 0:
-            streams = {name: Slabs(X.shape, partial(_stream, X)) for name, X in spread.items()}
+            streams = {name: _SpreadSlabs.of(comm, X) for name, X in spread.items()}
             write({**contents, **streams})
         else:
             for matrix in spread.values():
-                for _ in matrix.gathered_slabs():
-                    pass
+                place = comm.bcast(None)
+                if place is None or _write_together(comm, matrix, place) is None:
+                    for _ in matrix.gathered_slabs():
+                        pass
 
 
 def gathered(comm: Any, contents: Mapping[str, Any]) -> dict[str, Any]:
@@ -150,5 +169,90 @@ def _spread(contents: Mapping[str, Any]) -> dict[str, Blocks | Strips]:
     return {name: X for name, X in contents.items() if isinstance(X, Blocks | Strips)}
 
 
-def _stream(matrix: Blocks | Strips) -> Iterator[Any]:
+class _Place(NamedTuple):
+    """The byte `start` in a file, as rank 0 sees that, and whether it needs a CRC."""
+
+    path: str
+    identity: tuple[str, int, int] | None
+    start: int
+    with_crc: bool
+
+
+@dataclass(frozen=True)
+class _SpreadSlabs(Slabs):
+    """Rank 0's Slabs of a spread matrix. It tells the other ranks its `_Place`, or None."""
+
+    comm: Any
+    matrix: Blocks | Strips
+
+    @classmethod
+    def of(cls, comm: Any, matrix: Blocks | Strips) -> "_SpreadSlabs":
+        def stream() -> Iterator[Any]:
+            comm.bcast(None)
+            return _on_root(matrix)
+
+        return cls(matrix.shape, stream, comm, matrix)
+
+    def write_by_columns(self, file: IO[bytes], with_crc: bool = False) -> int:
+        file.flush()
+        path = os.path.abspath(file.name)
+        place = self.comm.bcast(_Place(path, _identity(path), file.tell(), with_crc))
+        outcomes = _write_together(self.comm, self.matrix, place)
+        if outcomes is None:
+            return write_slabs(file, _on_root(self.matrix), with_crc)
+        crc = 0
+        for outcome in outcomes:
+            if isinstance(outcome, OSError):
+                raise outcome
+            crc = joined_crc(crc, *outcome)
+        file.seek(place.start + self.nbytes)
+        return crc
+
+
+def _write_together(
+    comm: Any, matrix: Blocks | Strips, place: _Place
+) -> list[tuple[int, int] | OSError] | None:
+    """Let each rank that has the file write a stretch of slabs. Collective.
+
+    Returns the CRC and length of each stretch, or its error. None means that nothing was written,
+    as rank 0 would be alone.
+    """
+    every = slabs(matrix.shape)
+    has_file = place.identity is not None and _identity(place.path) == place.identity
+    writers = np.flatnonzero(comm.allgather(has_file))[: len(every)].tolist()
+    if len(writers) < 2:
+        return None
+    shares = dict(zip(writers, np.array_split(np.array(every), len(writers)), strict=True))
+
+    def received() -> Iterator[Array]:
+        for turn in zip_longest(*shares.values()):
+            due = {rank: columns for rank, columns in zip(writers, turn, strict=True) if columns}
+            parts = deliver(comm, {rank: matrix.part(columns) for rank, columns in due.items()})
+            if parts:
+                yield matrix.joined(due[comm.rank], parts)
+
+    stream = received()
+    outcome: tuple[int, int] | OSError = (0, 0)
+    if comm.rank in shares:
+        start = place.start + DOUBLE.itemsize * matrix.shape[0] * shares[comm.rank][0].start
+        try:
+            with open(place.path, "r+b") as file:
+                file.seek(start)
+                outcome = write_slabs(file, stream, place.with_crc), file.tell() - start
+        except OSError as error:
+            outcome = error  # for rank 0 to raise, which knows the name that the user gave
+    for _ in stream:
+        pass
+    return comm.allgather(outcome)
+
+
+def _identity(path: str) -> tuple[str, int, int] | None:
+    """The host, device and inode of a file that this rank may write."""
+    if not os.access(path, os.R_OK | os.W_OK):
+        return None
+    status = os.stat(path)
+    return MPI.Get_processor_name(), status.st_dev, status.st_ino
+
+
+def _on_root(matrix: Blocks | Strips) -> Iterator[Any]:
     return (slab for _, slab in matrix.gathered_slabs())

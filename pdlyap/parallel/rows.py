@@ -153,7 +153,15 @@ class Blocks:
 
     def gathered_slabs(self) -> Iterator[tuple[slice, Array | None]]:
         for columns in slabs(self.shape):
-            yield columns, self.rows.gather(self.block[:, columns])
+            yield columns, self.rows.gather(self.part(columns))
+
+    def part(self, columns: slice) -> Array:
+        """This rank's entries in these `columns`. Not collective."""
+        return self.block[:, columns]
+
+    def joined(self, columns: slice, parts: Sequence[Array]) -> Array:
+        """These `columns`, from the `part` of every rank. Not collective."""
+        return np.hstack([part.T for part in parts]).T
 
 
 def sum_of_squares(*blocks: Array) -> float:

@@ -47,13 +47,17 @@ def even_stretches(costs: Array, ranks: int) -> Array:
 def deliver(comm: Any, outgoing: Mapping[int, Result]) -> list[Result]:
     """Send each value to the rank that is its key. Returns what came, by sender. Collective."""
     comm = guarded(comm)
-    pickles = {rank: pickle.dumps(value, protocol=5) for rank, value in outgoing.items()}
+    others = outgoing.keys() - {comm.rank}
+    pickles = {rank: pickle.dumps(outgoing[rank], protocol=5) for rank in others}
     lengths = comm.allgather({rank: len(data) for rank, data in pickles.items()})
     longest = max((length for each in lengths for length in each.values()), default=0)
     sent = [np.frombuffer(pickles.get(rank, b""), np.uint8) for rank in range(comm.size)]
     received = [np.empty(each.get(comm.rank, 0), np.uint8) for each in lengths]
     comm.exchange(sent, received, longest)
-    return [pickle.loads(data.data) for data in received if data.size]
+    arrived = {rank: pickle.loads(data.data) for rank, data in enumerate(received) if data.size}
+    if comm.rank in outgoing:
+        arrived[comm.rank] = outgoing[comm.rank]
+    return [arrived[rank] for rank in sorted(arrived)]
 
 
 def in_turn(comm: Any, ours: Sequence[Result]) -> Iterator[Result]:

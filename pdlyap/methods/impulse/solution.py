@@ -2,21 +2,18 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
 
-from pdlyap.errors import TooLargeError
-from pdlyap.files.slabs import slabs
 from pdlyap.linalg.matrices import Array
-from pdlyap.linalg.products import DenseFactor
+from pdlyap.methods.factored import FactoredSolution
 from pdlyap.methods.impulse.correlation import Correlation, as_rows
-from pdlyap.methods.solution import Solution
 from pdlyap.parallel.context import Context, logged
-from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.rows import Blocks, Rows
+from pdlyap.parallel.tasks import deliver
 
 # A direction in time is left out of a product if it changes no U_ij by this share of
 # rtol·√(U_ii U_jj), in sum over the diagonal. Their errors have unrelated signs.
@@ -27,20 +24,15 @@ _LEAST_STATES_PER_DEGREE = 8
 _BATCH_COLUMNS = 256
 
 
-class ImpulseSolution(Solution):
+class ImpulseSolution(FactoredSolution):
     """U(t) as the `Correlation` of Eᵀk."""
 
     method = "impulse"
     _format_version = 4
-    _is_known_stable = True
 
     def __init__(self, context: Context, rows: Rows, tau: float, correlation: Correlation) -> None:
-        super().__init__(rows, tau)
-        self._context, self._correlation = context, correlation
-
-    def _whole(self, t: float) -> Array:
-        self._require_room(2 * self.n)
-        return super()._whole(t)
+        super().__init__(context, rows, tau)
+        self._correlation = correlation
 
     def _apply(self, t: float, X: Array) -> Array:
         return self._rows.allgather(self._correlation.times(t, self._projected(X)))
@@ -51,18 +43,11 @@ class ImpulseSolution(Solution):
         images = self._rows.sum(np.vstack([as_rows(piece) @ mine for piece in pieces]))
         return replace(self._correlation, pieces=split_pieces(images, pieces))
 
-    def _evaluate(self, t: float) -> Array:
-        rows = self._rows
-        self._require_room(max(rows.counts) * (1 if t else 3))
-        block = np.zeros((rows.count, self.n), order="F")
+    def _add_products(self, times: list[float], blocks: list[Array]) -> None:
         with logged("ImpulseProducts"):
-            for left, right in _batches(self._compressed_factors(t)):
-                right = rows.allgather(right.T)
-                DenseFactor(right.T).update(left.T, block, 1.0, 1.0)
-        if t == 0:
-            block += rows.transpose(block)
-            block /= 2
-        return block
+            for t, block in zip(times, blocks, strict=True):
+                for left, right in _batches(self._compressed_factors(t)):
+                    self._add_product(t, left.T, self._rows.allgather_rows(right.T), block)
 
     def _compressed_factors(self, t: float) -> Iterator[tuple[Array, Array]]:
         """Rows L and M with U(t) = Σ Lᵀ M.
@@ -73,20 +58,23 @@ class ImpulseSolution(Solution):
         correlation = self._correlation
         squares = sum(np.einsum("qcs,qcs->s", X, X) for X, _ in correlation.factors(0.0))
         units = np.where(squares > 0, squares, 1.0) ** -0.5
-        for left, right in correlation.factors(t):
-            if self.n >= _LEAST_STATES_PER_DEGREE * len(left):
-                pieces = (left, right) if t else (left,)
-                scaled = [(X * units).reshape(len(X), -1) for X in pieces]
-                gram = self._rows.sum(sum(X @ X.T for X in scaled))
-                sizes, directions = self._context.on_root(partial(linalg.eigh, gram, driver="evd"))
-                kept = directions[:, sizes > _NEGLIGIBLE_SHARE * self.rtol].T
-                left = np.tensordot(kept, left, 1)
-                right = np.tensordot(kept, right, 1) if t else left
-            yield as_rows(correlation.signs[:, None] * left), as_rows(right)
-
-    def _require_room(self, rows: int) -> None:
-        task = f"U(t) as a dense {self.n:,}×{self.n:,} matrix"
-        require_memory(self._context, 8.0 * rows * self.n, 0, task, "use solution.apply(t, X)")
+        comm, pairs = self._rows.comm, correlation.factors(t)
+        # Each rank finds the directions for one pair of a group.
+        while group := list(islice(pairs, comm.size)):
+            grams = {
+                rank: sum(_gram(X * units) for X in (pair if t else pair[:1]))
+                for rank, pair in enumerate(group)
+                if self.n >= _LEAST_STATES_PER_DEGREE * len(pair[0])
+            }
+            ours = None
+            if parts := deliver(comm, grams):
+                sizes, directions = linalg.eigh(sum(parts), driver="evd")
+                ours = directions[:, sizes > _NEGLIGIBLE_SHARE * self.rtol].T
+            for (left, right), kept in zip(group, comm.allgather(ours), strict=False):
+                if kept is not None:
+                    left = np.tensordot(kept, left, 1)
+                    right = np.tensordot(kept, right, 1) if t else left
+                yield as_rows(correlation.signs[:, None] * left), as_rows(right)
 
     def _unscaled(self, exponents: Array) -> Self:
         for piece in self._correlation.pieces:
@@ -101,13 +89,6 @@ class ImpulseSolution(Solution):
         )
         self.n, self._rows = n, new
         return self
-
-    def _contents(self) -> dict[str, Any]:
-        try:
-            self._require_room(4 * max(self._rows.counts))
-        except TooLargeError:
-            return self._essentials()
-        return self._ends() | self._essentials()
 
     def _essentials(self) -> dict[str, Any]:
         correlation = self._correlation
@@ -137,17 +118,15 @@ class ImpulseSolution(Solution):
 class SideBySide(Blocks):
     """The rows of all pieces as the columns of one distributed matrix, without a copy of them."""
 
-    pieces: list[Array]
+    vectors: list[Array]
 
     @classmethod
     def of(cls, rows: Rows, pieces: list[Array]) -> "SideBySide":
-        width = sum(len(as_rows(piece)) for piece in pieces)
-        return cls(rows, np.empty((0, width)), pieces)
+        vectors = [vector for piece in pieces for vector in as_rows(piece)]
+        return cls(rows, np.empty((0, len(vectors))), vectors)
 
-    def gathered_slabs(self) -> Iterator[tuple[slice, Array | None]]:
-        vectors = [vector for piece in self.pieces for vector in as_rows(piece)]
-        for columns in slabs(self.shape):
-            yield columns, self.rows.gather(np.array(vectors[columns]).T)
+    def part(self, columns: slice) -> Array:
+        return np.array(self.vectors[columns]).T
 
 
 def read_pieces(rows: Rows, matrix: Any, lengths: Array, columns: int) -> list[Array]:
@@ -162,6 +141,12 @@ def split_pieces(stacked: Array, like: list[Array]) -> list[Array]:
     parts = np.split(stacked, np.cumsum([len(as_rows(piece)) for piece in like])[:-1])
     shapes = [(*piece.shape[:2], stacked.shape[1]) for piece in like]
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def _gram(piece: Array) -> Array:
+    """The inner products of its degrees."""
+    flat = piece.reshape(len(piece), -1)
+    return flat @ flat.T
 
 
 def _batches(pairs: Iterator[tuple[Array, Array]]) -> Iterator[tuple[Array, Array]]:

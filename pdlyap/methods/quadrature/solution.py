@@ -8,40 +8,32 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from pdlyap.errors import TooLargeError
 from pdlyap.frequency.bands import Expansion
 from pdlyap.linalg.estimates import gaussian
 from pdlyap.linalg.matrices import Array
-from pdlyap.linalg.products import DenseFactor
 from pdlyap.linalg.rounding import GRAMIAN_ROUNDING
+from pdlyap.methods.factored import FactoredSolution
 from pdlyap.methods.quadrature.storage import pack, side_by_side, unpack
-from pdlyap.methods.solution import Solution
 from pdlyap.parallel.context import Context, logged
-from pdlyap.parallel.memory import require_memory
-from pdlyap.parallel.rows import Blocks, Rows
+from pdlyap.parallel.rows import Rows
 from pdlyap.parallel.tasks import in_turn
 
 # Diffusion with one output has about half this rank. A sketch pays if n is many times its width.
 _FIRST_SKETCH, _SKETCH_ADVANTAGE = 128, 16
 
 
-class QuadratureSolution(Solution):
+class QuadratureSolution(FactoredSolution):
     """U(t) = Re ∫ conj(z) diag(weights) zᵀ exp(iωt) dω, where each rank has z on some bands."""
 
     method = "quadrature"
     _format_version = 2
-    _is_known_stable = True
 
     def __init__(
         self, context: Context, n: int, tau: float, expansions: list[Expansion], weights: Array
     ) -> None:
-        super().__init__(Rows(context.comm, n), tau)
-        self._context, self._weights = context, weights[:, None]
+        super().__init__(context, Rows(context.comm, n), tau)
+        self._weights = weights[:, None]
         self._expansions = sorted(expansions, key=lambda expansion: expansion.band)
-
-    def _whole(self, t: float) -> Array:
-        self._require_room(2 * self.n)
-        return super()._whole(t)
 
     def _apply(self, t: float, X: Array) -> Array:
         ours = np.zeros(X.shape)
@@ -51,40 +43,17 @@ class QuadratureSolution(Solution):
             ours += side_by_side(Z) @ self._weighted(expansion, parts, t).T
         return self._rows.sum(ours)
 
-    def _evaluate(self, t: float) -> Array:
-        return self._blocks([t])[0]
-
-    def _ends(self) -> dict[str, Any]:
-        U0, Utau = (Blocks(self._rows, block) for block in self._blocks([0.0, self.tau]))
-        return {"U0": U0, "Utau": Utau}
-
-    def _blocks(self, times: list[float]) -> list[Array]:
-        """This rank's rows of U at the `times`, for which each expansion is sent only once."""
-        rows = self._rows
-        self._require_room((2 + len(times)) * max(rows.counts))
-        blocks = [np.zeros((rows.count, self.n), order="F") for _ in times]
+    def _add_products(self, times: list[float], blocks: list[Array]) -> None:
+        """Each expansion is sent only once, for all the `times`."""
         with logged("QuadratureProducts"):
-            for expansion in in_turn(rows.comm, self._expansions):
-                for t, block in zip(times, blocks, strict=True):
-                    self._add_product(expansion, t, block)
-        for t, block in zip(times, blocks, strict=True):
-            if t == 0:
-                block += rows.transpose(block)
-                block /= 2
-        return blocks
-
-    def _add_product(self, expansion: Expansion, t: float, block: Array) -> None:
-        if block.size:
-            left = self._weighted(expansion, expansion.coefficients[self._rows.mine], -t)
-            right = side_by_side(expansion.coefficients)
-            DenseFactor(right.T).update(np.asfortranarray(left), block, 1.0, 1.0)
+            for expansion in in_turn(self._rows.comm, self._expansions):
+                Z = expansion.coefficients
+                for t, block in zip(times, blocks, strict=True) if self._rows.count else ():
+                    left = self._weighted(expansion, Z[self._rows.mine], -t)
+                    self._add_product(t, left, side_by_side(Z), block)
 
     def _weighted(self, expansion: Expansion, X: Array, t: float) -> Array:
         return side_by_side(self._weights * expansion.weighted(X, t))
-
-    def _require_room(self, rows: int) -> None:
-        task = f"U(t) as a dense {self.n:,}×{self.n:,} matrix"
-        require_memory(self._context, 8.0 * rows * self.n, 0, task, "use solution.apply(t, X)")
 
     def _compressed(self) -> tuple[Array | None, Array | None]:
         """Compress U(0) by random sketches of growing width, while they are far below n."""
@@ -110,13 +79,6 @@ class QuadratureSolution(Solution):
             self._expansions[index] = replace(expansion, coefficients=Z)
         self.n, self._rows = n, Rows(self._context.comm, n)
         return self
-
-    def _contents(self) -> dict[str, Any]:
-        try:
-            ends = self._ends()
-        except TooLargeError:
-            ends = {}
-        return ends | self._essentials()
 
     def _essentials(self) -> dict[str, Any]:
         return {"weights": self._weights.ravel(), **pack(self._rows.comm, self.n, self._expansions)}
