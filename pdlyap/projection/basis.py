@@ -16,6 +16,7 @@ from pdlyap.linalg.lu import dense_lu
 from pdlyap.linalg.matrices import EPS, Array, real_times
 from pdlyap.model.characteristic import Term
 from pdlyap.parallel.context import Context, logged
+from pdlyap.parallel.halo import Halo
 from pdlyap.parallel.memory import require_memory
 from pdlyap.parallel.rows import Rows
 from pdlyap.parallel.tasks import spread
@@ -29,7 +30,7 @@ _DEPENDENT = 1e-12
 _SKETCH_ROWS = 32
 # Most bases end with fewer vectors, and so are never copied.
 _FIRST_ROOM = 128
-# Every rank holds so many whole vectors while it multiplies them.
+# So many vectors are multiplied at once. A rank may need all their rows.
 _VECTORS_AT_ONCE = 16
 
 
@@ -88,8 +89,9 @@ class Basis:
         self.images = np.empty((2, count, _SKETCH_ROWS, 0))
 
     @cached_property
-    def _products(self) -> list[list[Operator]]:
-        return self.plant.row_products(self.rows.mine)
+    def _halo_and_products(self) -> tuple[Halo, list[list[Operator]]]:
+        neighbours = self.plant.neighbours(self.rows.mine)
+        return Halo(self.rows, neighbours), self.plant.row_products(self.rows.mine, neighbours)
 
     @cached_property
     def _sketch(self) -> Array:
@@ -201,16 +203,17 @@ class Basis:
 
     def _project(self, first: int) -> None:
         """Extend the projections by the vectors from the `first` on, a few at a time."""
+        halo, products = self._halo_and_products
         for start in range(first, self.rank, _VECTORS_AT_ONCE):
             V = self.block[:, : start + _VECTORS_AT_ONCE]
-            new = self.rows.allgather_rows(V[:, start:])
+            new = halo(V[:, start:])
             # A symmetric term is multiplied only once.
-            distinct = [*dict.fromkeys(product for side in self._products for product in side)]
+            distinct = [*dict.fromkeys(product for side in products for product in side)]
             blocks = (product(new) for product in distinct)
             parts = self.rows.sum(
                 np.array([np.vstack([V.T @ X, self._sketch @ X]) for X in blocks])
             )
-            sums = np.array([[parts[distinct.index(f)] for f in side] for side in self._products])
+            sums = np.array([[parts[distinct.index(f)] for f in side] for side in products])
             (columns, rows), images = sums[:, :, : V.shape[1]], sums[:, :, V.shape[1] :]
             sizes = self.plant.row_sizes[:, self.rows.mine] * self._weights
             noise = EPS * np.sqrt(self.rows.sum(sizes**2 @ V[:, start:] ** 2))

@@ -16,9 +16,10 @@ from scipy.sparse.linalg import LinearOperator
 from pdlyap.linalg.accurate import accurate_product
 from pdlyap.linalg.estimates import Operator
 from pdlyap.linalg.lu import LU, factorize
-from pdlyap.linalg.matrices import Array, Matrix, fingerprint, real_times
+from pdlyap.linalg.matrices import Array, Matrix, as_slice, fingerprint, real_times
 from pdlyap.linalg.pencil import Pencil, SparsePencil, positions_and_velocities
 from pdlyap.linalg.rounding import ACCUMULATED_ROUNDING, SUM_ROUNDING
+from pdlyap.linalg.split import nonzero_columns
 from pdlyap.model.characteristic import Term
 from pdlyap.projection.feedback import Ports, factors_at
 from pdlyap.projection.line import abscissa
@@ -80,13 +81,23 @@ class Plant:
         ]
         return float(max(rates)) or 1.0
 
-    def row_products(self, rows: slice) -> list[list[Operator]]:
-        """For each term, X ↦ these rows of Z_j X; then the same for Z_jᵀ, shared if that is Z_j."""
+    def neighbours(self, rows: slice) -> Array:
+        """The rows of X that these rows of any Z_j X or Z_jᵀ X depend on."""
+        matrices = [term.matrix for term in self.terms]
+        if not all(map(sparse.issparse, matrices)):
+            return np.arange(self.size)
+        return nonzero_columns([part for Z in matrices for part in (Z[rows], Z[:, rows].T)])
+
+    def row_products(self, rows: slice, neighbours: Array) -> list[list[Operator]]:
+        """For each term, X[neighbours] ↦ these rows of Z_j X; then the same for Z_jᵀ.
+
+        A symmetric term has the same operator in both lists.
+        """
 
         def product(Z: Any, term: Term) -> Operator:
             if not sparse.issparse(Z):
                 return lambda X: (Z @ X)[rows]
-            part = sparse.csr_array(Z)[rows]
+            part = sparse.csr_array(Z)[rows][:, as_slice(neighbours)]
             # Rounding in a product with the stiffness would move the slow modes.
             is_stiffness = term.order < self.degree and not term.delay
             return accurate_product(part) if is_stiffness else part.dot

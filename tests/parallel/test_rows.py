@@ -7,6 +7,7 @@ def test_blocks_move_between_ranks_even_when_some_own_no_row():
         """
         from contextlib import ExitStack
         import numpy as np
+        from pdlyap.parallel.halo import Halo
         from pdlyap.parallel.rows import Rows, replicate
         from pdlyap.parallel.runtime import MPI
         from pdlyap.parallel.shared import DenseIterate
@@ -22,6 +23,9 @@ def test_blocks_move_between_ranks_even_when_some_own_no_row():
             chosen, ours = rows.subset(np.array([0, height - 1]))
             ends = chosen.transpose(block[ours], columns)
             assert np.array_equal(ends, X[[0, -1]].T[columns.mine])
+
+            needed = np.arange(height)[1 :: comm.rank + 2][: 50 * comm.rank]
+            assert np.array_equal(Halo(rows, needed)(block), X[needed])
 
             whole = rows.gather(block)
             assert (whole is None) == (comm.rank > 0)
