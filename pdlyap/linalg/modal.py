@@ -15,6 +15,7 @@ weights, and give way to Gaussian elimination unless iterative refinement will r
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -48,8 +49,16 @@ def modal_seconds(n: int, columns: int, solves: float, factorisations: float) ->
     return set_up + 10 * MACHINE.call + 5 * solves * product
 
 
+@dataclass(frozen=True)
 class ApproximateLU(LU):
-    """Factors whose solves are accurate only relative to the largest state, and need refinement."""
+    """Factors whose solves are accurate only relative to the largest state, and need refinement.
+
+    A solve is V modal⁻¹ W b. All factors of one pencil have the same V and W.
+    """
+
+    V: Array
+    modal: LU
+    W: Array
 
 
 class ModalPencil:
@@ -124,4 +133,5 @@ class ModalPencil:
             first, last = (self._V.T, self._W.T) if transposed else (self._W, self._V)
             return real_times(last, modal.substitute(real_times(first, b), transposed))
 
-        return ApproximateLU(substitute, modal.pivots, modal.is_real, modal.nbytes)
+        parts = self._V, modal, self._W
+        return ApproximateLU(substitute, modal.pivots, modal.is_real, modal.nbytes, *parts)
