@@ -1,7 +1,7 @@
 """Random stable systems in awkward units, compared with references that share no code with pdlyap.
 
 The suite runs a few of each. For more: python tests/sweeps.py WHAT COUNT [FIRST_SEED], where
-WHAT is gradient, cost, margin, loop, hinf or projection.
+WHAT is gradient, cost, margin, loop, hinf, projection or stabilize.
 """
 
 import sys
@@ -12,6 +12,7 @@ import margins
 import numpy as np
 import nyquist
 import plants
+import unstable
 from simulation import DELAYED, output_energy, simulated_gradient
 
 import pdlyap
@@ -228,5 +229,6 @@ if __name__ == "__main__":
         "loop": nyquist.error,
         "hinf": gains.hinf_error,
         "projection": plants.projection_error,
+        "stabilize": unstable.error,
     }
     sweep(errors[what], range(first, first + int(count)))

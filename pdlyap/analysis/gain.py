@@ -134,7 +134,7 @@ def _from_zero(context: Context, family: Family, tuned: Callable[[Array], Tuning
     with suppress(UnstableError):
         return tuned(zero)
     try:
-        start = stabilized(context, family, zero, stops_early=True).found.parameters
+        start = stabilized(context, family, zero, stops_early=True).parameters
     except ConvergenceError as failure:
         # Roots at 0 that the output does not see are never stable, but the norm allows them.
         if isinstance(failure.iterate, Stabilization):

@@ -1,21 +1,24 @@
-"""Parameters that make a system stable, by lowering its smoothed spectral abscissa.
+"""Parameters that make a system stable, by lowering α, the largest real part of a root.
 
-Let α be the largest real part of a root. For σ > α, the system with Δ(s + σ) is stable, and with
-inputs and outputs that see every mode its H2 norm grows without bound as a root nears σ. Unlike α,
-that norm is smooth in the parameters. So each round lowers the norm with `minimize_h2`, which
-pushes the roots away from σ, and then moves σ towards the new α.
+`abscissa.py` descends on α itself. That can end at a local minimum or a multiple root with α ≥ 0,
+and the smoothed abscissa then gives further starts. For σ > α, the system with Δ(s + σ) is stable,
+and with inputs and outputs that see every mode its H2 norm grows without bound as a root nears σ.
+That norm is smooth, and weighs all the roots. So each round lowers it with `minimize_h2`, which
+pushes the roots away from σ, descends on α from there, and moves σ towards α.
 
 J. Vanbiervliet, B. Vandereycken, W. Michiels, S. Vandewalle and M. Diehl, SIAM Journal on
 Optimization 20 (2009) 156-171.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
+from pdlyap.analysis.abscissa import Point, descended, judged
 from pdlyap.analysis.family import Family, as_parameters
 from pdlyap.analysis.tuning import Tuning, as_bounds, minimize_h2
 from pdlyap.errors import ConvergenceError, UnstableError, warn
@@ -29,7 +32,6 @@ from pdlyap.model.zero_roots import semisimple_zero_roots, shifted
 from pdlyap.parallel.context import Context, open_context, together
 from pdlyap.parallel.threads import blas_threads_for
 from pdlyap.spectrum.bounds import Bounds
-from pdlyap.spectrum.roots import search_roots
 from pdlyap.spectrum.simplify import simplified
 
 # Up to this size every state is an input and an output. Beyond it two random ones see every mode.
@@ -38,9 +40,10 @@ _FEW_STATES, _RANDOM_PORTS = 8, 2
 _RTOL, _STEPS = 1e-3, 6
 # Each round keeps this share of the gap between σ and α.
 _SHRINKAGE = 0.2
-# The search fails once that gap is below the first share of |α|, or of the system's slow rate if α
-# is tiny. A stable system is improved until a round gains less than the second.
-_LEAST_GAP, _LEAST_GAIN = 0.01, 0.1
+# The search fails after so many starts in a row that do not lower α by this share.
+_PATIENCE, _LEAST_GAIN = 3, 0.01
+# α may have no minimum, so a decay this many times faster than the slow roots at the start will do.
+_FAST_ENOUGH = 10
 _MOST_ROUNDS = 50
 
 
@@ -70,14 +73,6 @@ class Stabilization:
     system: DelaySystem
 
 
-class Point(NamedTuple):
-    """Some parameters with their abscissa, whether their verdict is "stable", and its caveats."""
-
-    found: Stabilization
-    is_stable: bool
-    caveats: list[str]
-
-
 def stabilize(
     build: Any,
     start: Any,
@@ -90,10 +85,10 @@ def stabilize(
 ) -> Stabilization:
     """Find parameters for which ``build(parameters)`` is stable. Collective.
 
-    The search is local. It lowers the H2 norm of the system shifted by σ, then lowers σ, and so
-    pushes the rightmost roots to the left. It goes on past the first stable point, until a step
-    gains less than a tenth of the rate of decay, or that rate exceeds the size of the slow roots at
-    the start. The result has the verdict "stable" from `stability`.
+    The search is local. BFGS lowers the largest real part of a root to a local minimum, or until
+    the decay is ten times as fast as the slow roots at the start. If that is not stable, it starts
+    again from minima of the H2 norm of the system shifted by σ, for ever smaller σ. The result has
+    the verdict "stable" from `stability`.
 
     Parameters
     ----------
@@ -104,7 +99,7 @@ def stabilize(
     bounds : sequence of (low, high), or scipy.optimize.Bounds, optional
         As for `minimize_h2`.
     max_iterations : int
-        The most values of σ.
+        The most starts of BFGS.
     comm, options, options_prefix
         As for `solve`.
 
@@ -120,17 +115,20 @@ def stabilize(
 
     References
     ----------
+    A. S. Lewis and M. L. Overton, Mathematical Programming 141 (2013) 135-163.
+
     J. Vanbiervliet, B. Vandereycken, W. Michiels, S. Vandewalle and M. Diehl, SIAM Journal on
     Optimization 20 (2009) 156-171.
 
     Examples
     --------
-    x'(t) = 0.5 x(t) − k x(t − 1) is stable for k from 0.5 to 1.27:
+    x'(t) = 0.5 x(t) − k x(t − 1) is stable for k from 0.5 to 1.27, and decays fastest at
+    k = exp(−0.5):
 
     >>> import pdlyap
     >>> found = pdlyap.stabilize(lambda p: pdlyap.DelaySystem(0.5, -p[0], tau=1), [0])
-    >>> 0.5 < found.parameters.item() < 1.27, found.abscissa < -0.3
-    (True, True)
+    >>> found.parameters.round(2), round(found.abscissa, 2)
+    (array([0.61]), -0.5)
     """
     with open_context(comm, options, options_prefix) as context:
         with together(context.comm):
@@ -143,7 +141,7 @@ def stabilize(
             best = stabilized(context, family, point, most)
         for caveat in best.caveats:
             warn(caveat)
-    return best.found
+        return _result(context, family, best)
 
 
 def stabilized(
@@ -154,58 +152,69 @@ def stabilized(
     stops_early: bool = False,
 ) -> Point:
     """The work of `stabilize`. If it `stops_early`, the first stable point will do. Collective."""
-    best = last = _judged(context, family, start)
-    system, abscissa = best.found.system, best.found.abscissa
-    if abscissa == -np.inf:
-        return best
-    scale = max(context.on_root(partial(_slow_rate, system)), abs(abscissa))
-    level, reason = abscissa + scale, f"max_iterations = {most_rounds} was not enough"
-    ports = context.on_root(partial(_ports, system, level))
-    gain = np.inf
-    for step in range(most_rounds):
-        rate = -best.found.abscissa
-        if best.is_stable and (stops_early or gain < _LEAST_GAIN * rate or rate >= scale):
-            break
-        build = partial(_shifted_system, family, ports, level)
-        try:
-            parameters = _lowered(context, family, build, last.found.parameters)
-            last = _judged(context, family, parameters)
-        except (ConvergenceError, UnstableError) as error:
-            reason = f"the search could not go on, as {error}"
-            break
-        best = min(best, last, key=lambda each: (not each.is_stable, each.found.abscissa))
-        gain, abscissa = abscissa - last.found.abscissa, last.found.abscissa
-        context.note(f"stabilising: step {step + 1}, abscissa {abscissa:.6g}")
-        if level - abscissa <= _LEAST_GAP * max(abs(abscissa), _RTOL * scale):
-            reason = "the abscissa is near a local minimum; try another start, or wider bounds"
-            break
-        level = abscissa + _SHRINKAGE * (level - abscissa)
-    if best.is_stable:
-        return best
-    shown = np.array2string(best.found.parameters, precision=10, threshold=20)
+    best = first = _judged(context, family, start)
+    if first.abscissa == -np.inf:
+        return first
+    slow = context.on_root(lambda: _slow_rate(family(start)))
+    rate, idle = max(slow, abs(first.abscissa)), 0
+    goal = 0.0 if stops_early else -_FAST_ENOUGH * rate
+    reason = f"max_iterations = {most_rounds} was not enough"
+    try:
+        for point in islice(_starts(context, family, first, rate), most_rounds):
+            found = descended(context, family, point, slow, goal)
+            context.note(f"stabilising: a descent ends at the abscissa {found.abscissa:.6g}")
+            if found.is_stable:
+                return found
+            has_gained = best.abscissa - found.abscissa > _LEAST_GAIN * abs(best.abscissa)
+            best, idle = min(best, found, key=Point.rank), 0 if has_gained else idle + 1
+            if idle == _PATIENCE:
+                reason = "the abscissa is near a local minimum; try another start, or wider bounds"
+                break
+    except (ConvergenceError, UnstableError) as error:
+        reason = f"the search could not go on, as {error}"
+    shown = np.array2string(best.parameters, precision=10, threshold=20)
     raise ConvergenceError(
         f"no stable system was found: {reason}. The best point, with the abscissa "
-        f"{best.found.abscissa:.6g}, is {shown}",
-        best.found,
+        f"{best.abscissa:.6g}, is {shown}",
+        _result(context, family, best),
     )
+
+
+def _starts(context: Context, family: Family, point: Point, rate: float) -> Iterator[Point]:
+    """The given point, and then one of the smoothed abscissa for each σ."""
+    yield point
+    level = point.abscissa + rate
+    ports = context.on_root(lambda: _ports(family(point.parameters), level))
+    while True:
+        build = partial(_shifted_system, family, ports, level)
+        point = _judged(context, family, _lowered(context, family, build, point.parameters))
+        yield point
+        level = point.abscissa + _SHRINKAGE * (level - point.abscissa)
 
 
 def _judged(context: Context, family: Family, parameters: Array) -> Point:
     with together(context.comm):
         system = family(parameters)
-    result, caveats = search_roots(context.aside(""), system, 1)
-    chains = -np.inf if result.chain_abscissa is None else result.chain_abscissa
-    abscissa = context.comm.bcast(float(result.roots.real.max(initial=chains)))
-    return Point(Stabilization(parameters, abscissa, system), result.verdict == "stable", caveats)
+    return judged(context, parameters, system)
+
+
+def _result(context: Context, family: Family, point: Point) -> Stabilization:
+    with together(context.comm):
+        return Stabilization(point.parameters, point.abscissa, family(point.parameters))
 
 
 def _slow_rate(system: DelaySystem) -> float:
-    """The size of the slow roots. Beside roots at 0, the delay or the next root gives it."""
+    """The size of the slow roots, or beside roots at 0 that of the next. It is at most 1 / τ.
+
+    That delay counts even if its term is 0, as it is before a gain is chosen.
+    """
     delta = simplified(characteristic_of(system))
-    if not is_singular(delta.at(0.0)):
-        return 1 / Bounds(delta).time_scale
-    at_zero = semisimple_zero_roots(delta)
-    return 1 / max(longest_delay(system), 1 / (at_zero.next_rate if at_zero else delta.rate))
+    if is_singular(delta.at(0.0)):
+        at_zero = semisimple_zero_roots(delta)
+        time = 1 / (at_zero.next_rate if at_zero else delta.rate)
+    else:
+        time = Bounds(delta).time_scale
+    return 1 / max(longest_delay(system), time)
 
 
 def _ports(system: DelaySystem, level: float) -> tuple[Array, Array]:
