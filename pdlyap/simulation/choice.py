@@ -16,6 +16,7 @@ from pdlyap.projection.choice import small_model
 from pdlyap.simulation.check import Response, Simulator, checked_response
 from pdlyap.simulation.excitation import Excitation
 from pdlyap.simulation.explicit import explicit_plan, explicit_run
+from pdlyap.simulation.growth import growing_modulus
 from pdlyap.simulation.implicit import implicit_runs
 from pdlyap.simulation.recording import Run
 from pdlyap.simulation.small import model_for_run
@@ -54,13 +55,16 @@ def _small(
         model = small_model(context, system, has_ports=True, is_for_tuning=True)
     if not model:
         return None
-    if not model.has_loop:
+    growth = 0.0
+    if model.has_loop:
+        growth = growing_modulus(context, model.for_roots()[0], excitation.horizon)
+    else:
         # With delays in its plant, a model may lack an unstable mode that the inputs barely excite.
         require_stable(context, system)
 
     def simulator(instants: Array, tolerances: dict[int, float]) -> list[Run]:
         systems = {k: model_for_run(model, excitation, rtol, k) for k in tolerances}
-        return implicit_runs(context, systems, excitation, instants, tolerances)
+        return implicit_runs(context, systems, excitation, instants, tolerances, growth)
 
     return simulator
 
@@ -80,6 +84,7 @@ def _full(context: Context, system: DelaySystem, excitation: Excitation) -> Simu
     if scaling and (history := excitation.history):
         units = np.exp2(scaling.states)
         excitation = replace(excitation, history=lambda times: history(times) / units)
+    growth = growing_modulus(context, system, excitation.horizon)
     return lambda instants, tolerances: implicit_runs(
-        context, dict.fromkeys(tolerances, system), excitation, instants, tolerances
+        context, dict.fromkeys(tolerances, system), excitation, instants, tolerances, growth
     )

@@ -28,8 +28,12 @@ def implicit_runs(
     excitation: Excitation,
     instants: Array,
     tolerances: dict[int, float],
+    growth: float,
 ) -> list[Run]:
-    """The run of each number. The ranks share the runs, and then the inputs. Collective."""
+    """The run of each number, whose steps resolve every mode up to the modulus `growth`.
+
+    The ranks share the runs, and then the inputs. Collective.
+    """
     last = max(tolerances)
     with together(context.comm):
         fill = regularised(characteristic_of(systems[last])).pencil.fill
@@ -45,7 +49,7 @@ def implicit_runs(
     def work(task: tuple[int, Excitation]) -> Run:
         number, part = task
         with np.errstate(over="ignore", invalid="ignore"):
-            return _run(systems[number], part, instants, tolerances[number], number)
+            return _run(systems[number], part, instants, tolerances[number], growth, number)
 
     found = spread(context.comm, work, [(number, part) for number in tolerances for part in parts])
     runs = []
@@ -56,14 +60,20 @@ def implicit_runs(
 
 
 def _run(
-    system: DelaySystem, excitation: Excitation, instants: Array, tolerance: float, number: int
+    system: DelaySystem,
+    excitation: Excitation,
+    instants: Array,
+    tolerance: float,
+    growth: float,
+    number: int,
 ) -> Run:
     recording, stages = Recording(system, excitation, instants), _stages(tolerance, number)
     equation = Equation(system, recording.clock)
     drive = excitation.drive(equation, stages, tolerance, number)
     recording.add_input(drive.input)
     gains, steps = [abs(C) @ np.ones(system.n) for C, _ in recording.outputs], 0
-    for start, end, X, sizes in March(equation, drive, stages, tolerance).pieces(recording.horizon):
+    march = March(equation, drive, stages, tolerance)
+    for start, end, X, sizes in march.pieces(recording.horizon, growth):
         for (C, lag), gain in zip(recording.outputs, gains, strict=True):
             recording.add(start + lag, end + lag, applied(C, X), np.outer(gain, sizes))
         steps += 1

@@ -32,6 +32,8 @@ _NOISE_MARGIN = 10
 # Factors are kept for the lengths used last, up to so many bytes and lengths.
 _KEPT_BYTES, _KEPT_LENGTHS = 5e8, 100
 _MOST_ATTEMPTS = 500_000
+# Over so many radians for each term, a step's error in a mode is far below its tolerance.
+_RADIANS_PER_TERM = 0.5
 # A doubling that keeps failing is tried again after so many steps.
 _LONGEST_WAIT = 15
 # Beyond these sizes, the products within a step would overflow or lose their digits.
@@ -78,9 +80,10 @@ class March:
             for time, order in (signal.kinks | {0: 0}).items():
                 self._expect(time, order, lags)
 
-    def pieces(self, horizon: int) -> Iterator[Piece]:
-        """The steps, until one ends beyond the horizon."""
-        lengths = _Lengths(self._equation, horizon)
+    def pieces(self, horizon: int, growth: float) -> Iterator[Piece]:
+        """The steps, until one ends beyond the horizon. Each resolves modes up to `growth`."""
+        longest = _RADIANS_PER_TERM * self._basis.terms / growth if growth else math.inf
+        lengths = _Lengths(self._equation, horizon, longest)
         impulse, end, is_breakpoint = next(self._drive.impulses, None), 0, False
         for _ in range(_MOST_ATTEMPTS):
             interrupt_if_asked()
@@ -256,12 +259,17 @@ class _Lengths:
     """The `length` to try next: the common divisor of the delays, times a power of two.
 
     The first is as short as the fastest mode, since a long step would damp even an unstable one.
+    None exceeds the `longest`, in seconds.
     """
 
-    def __init__(self, equation: Equation, horizon: int) -> None:
+    def __init__(self, equation: Equation, horizon: int, longest: float) -> None:
+        self._longest = equation.clock.ticks(longest) if longest < math.inf else math.inf
         unit = math.gcd(*equation.loops) or horizon
         self._first = unit << max(horizon.bit_length() - unit.bit_length(), 0)
-        while self._first > horizon or equation.clock.seconds(self._first) * equation.rate > 1:
+        while (
+            self._first > min(horizon, self._longest)
+            or equation.clock.seconds(self._first) * equation.rate > 1
+        ):
             self._first //= 2
         if not self._first:
             raise InputError("the horizon is over 1e120 times as long as the fastest mode")
@@ -281,7 +289,8 @@ class _Lengths:
             self._patience, self._is_on_trial = 0, False
         self._wait -= 1
         # Aligned steps meet the next breakpoint, and the earlier pieces, exactly.
-        if self._wait < 0 and (end - self._origin) % (2 * self.length) == 0:
+        is_aligned = (end - self._origin) % (2 * self.length) == 0
+        if self._wait < 0 and is_aligned and 2 * self.length <= self._longest:
             self.length, self._is_on_trial = 2 * self.length, True
 
     def was_cut(self, length: int) -> None:

@@ -8,6 +8,7 @@ with D_kj = 2k + 1 for j ≥ k, and (2k + 1) (−1)^(j + k) below. A delayed ter
 projection. If the delay is shorter than the step, part of that is P x for the unknown x itself, and
 couples the stages. A small system is then solved whole. A large one is solved by iteration, with
 each P replaced by a number in the preconditioner, so that the stages of linalg/radau.py serve.
+If it is dense, the preconditioner works in the eigenvectors of the plant, which serve every length.
 """
 
 from collections.abc import Callable
@@ -15,8 +16,9 @@ from functools import cache
 
 import numpy as np
 
-from pdlyap.linalg.lu import dense_lu
+from pdlyap.linalg.lu import LU, dense_lu
 from pdlyap.linalg.matrices import Array, to_dense
+from pdlyap.linalg.modal import ApproximateLU
 from pdlyap.linalg.radau import radau_rule, solve_stages
 from pdlyap.simulation.equation import Equation, applied
 from pdlyap.simulation.signal import Signal, polynomials
@@ -43,6 +45,7 @@ class Step:
         ]
         # Whether a solve with the factors is known to need no correction.
         self._is_direct = False
+        self._modal: list[ApproximateLU] = []
         if delta.n * terms <= _FEW_UNKNOWNS:
             self._factors, self._approximate = [dense_lu(self._matrix())], self._solve_whole
         else:
@@ -50,9 +53,12 @@ class Step:
             weights = np.array([means.get(equation.clock.ticks(tau), 0.0) for tau in delta.taus])
             rule = radau_rule(terms)
             shifts = (rule.shift(group, self._seconds) for group in rule.groups)
-            self._factors = [delta.factor(shift, weights) for shift in shifts]
-            self._approximate = self._solve_by_stages
+            pencil = delta.sweep_pencil(1)
+            self._factors = [pencil.factor(delta.functions(shift, weights)) for shift in shifts]
+            self._modal = [lu for lu in self._factors if isinstance(lu, ApproximateLU)]
             self._mass_weights = weights * delta.is_derivative
+            is_modal = len(self._modal) == len(self._factors) and not self._mass_weights.any()
+            self._approximate = self._solve_in_modes if is_modal else self._solve_in_states
         self.nbytes = sum(lu.nbytes for lu in self._factors)
 
     def solve(self, start: Array, known: Array, rtol: float) -> Array | None:
@@ -66,7 +72,7 @@ class Step:
         sizes = abs(X).max(axis=(0, 2), keepdims=True)
         units = np.where(sizes > 0, sizes, 1.0)
         residual = self._approximate(right_side - self._apply(X)) / units
-        is_exact = len(self._factors) == 1 or not self._couplings
+        is_exact = len(self._factors) == 1 or not (self._couplings or self._modal)
         self._is_direct = bool(is_exact and sizes.all() and abs(residual).max() <= rtol)
         correction = _conjugate_residuals(
             lambda Y: self._approximate(self._apply(Y)), residual, rtol
@@ -97,22 +103,29 @@ class Step:
         X = self._factors[0].solve(right_side.swapaxes(1, 2).reshape(-1, columns))
         return np.ascontiguousarray(X.reshape(n, terms, columns).swapaxes(1, 2))
 
-    def _solve_by_stages(self, right_side: Array) -> Array:
-        delta, terms = self._equation.delta, right_side.shape[2]
-        to_stages, from_stages = _stage_maps(terms)
+    def _solve_in_states(self, right_side: Array) -> Array:
+        delta, weights = self._equation.delta, self._mass_weights
 
         def mass(block: Array) -> Array:
-            if not self._mass_weights.any():
+            if not weights.any():
                 return delta.E @ block
-            return delta.E @ block + delta.combine_delayed(self._mass_weights, block)
+            return delta.E @ block + delta.combine_delayed(weights, block)
 
-        stages = solve_stages(
-            np.zeros(right_side.shape[:2]),
-            to_stages @ right_side.reshape(-1, terms).T,
-            self._seconds,
-            self._factors,
-            None if delta.has_unit_mass and not self._mass_weights.any() else mass,
-        )
+        is_plain = delta.has_unit_mass and not weights.any()
+        return self._solve_by_stages(right_side, self._factors, None if is_plain else mass)
+
+    def _solve_in_modes(self, right_side: Array) -> Array:
+        """There the mass is I, so all stages share the two products with the eigenvectors."""
+        first, factors = self._modal[0], [lu.modal for lu in self._modal]
+        return applied(first.V, self._solve_by_stages(applied(first.W, right_side), factors, None))
+
+    def _solve_by_stages(
+        self, right_side: Array, factors: list[LU], mass: Callable[[Array], Array] | None
+    ) -> Array:
+        start, terms = np.zeros(right_side.shape[:2]), right_side.shape[2]
+        to_stages, from_stages = _stage_maps(terms)
+        forcing = to_stages @ right_side.reshape(-1, terms).T
+        stages = solve_stages(start, forcing, self._seconds, factors, mass)
         return (stages.T @ from_stages.T).reshape(right_side.shape)
 
 

@@ -222,6 +222,50 @@ def test_a_weak_and_fast_unstable_mode_is_not_damped():
     assert pdlyap.impulse_response(system, [5.5]).item() == pytest.approx(exact, 1e-8)
 
 
+def test_nor_is_one_that_stays_hidden_behind_a_larger_mode_for_long():
+    flutter = DelaySystem(linalg.block_diag(-0.01, [[1, 100], [-100, 1]]), C=[1, 1, 0])
+    exact = np.exp(-0.3) + 1e-12 * np.exp(30) * np.cos(3000)
+    assert pdlyap.simulate(flutter, [30], history=[1, 1e-12, 0]).item() == pytest.approx(
+        exact, 1e-8
+    )
+    B = [np.array([[1], [0]]), np.array([[0], [1e-30]])]
+    late = DelaySystem(np.diag([-1, 300.0]), B=B, tau_B=[0, 5], C=[1, 1])
+    assert pdlyap.impulse_response(late, [5.5]).item() == pytest.approx(1e-30 * np.exp(150), 1e-8)
+
+
+def test_nor_does_a_small_model_lose_such_a_mode():
+    """By then the rod has settled at its G(0)."""
+    rod = pdlyap.examples.heated_rod(40)
+    A0 = sparse.block_diag([rod.A0, [[1, 10], [-10, 1]]])
+    system = DelaySystem(A0, B=np.append(rod.B, [1e-12, 0]), C=np.append(rod.C, [1e-12, 0]))
+    settled = -rod.C @ np.linalg.solve(sparse.csr_array(rod.A0).toarray(), rod.B)
+    exact = settled.item() + (1e-24 * np.exp(60 + 600j) / (1 + 10j)).real
+    y = pdlyap.step_response(system, [60], rtol=1e-4, options={"pdlyap_projection": "always"})
+    assert y.item() == pytest.approx(exact, 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["retarded", "neutral", "defective"])
+def test_a_dense_plant_is_stepped_in_its_eigenvectors(kind, monkeypatch):
+    """Without eigenvectors, Gaussian elimination serves."""
+    random, n, factored = np.random.default_rng(0), 120, []
+    turn = linalg.qr(random.standard_normal((n, n)))[0]
+    A0 = np.kron(np.diag(np.geomspace(0.1, 100, n // 2)), [[-1, 2], [-2, -1]])
+    A0 = np.eye(n, k=1) - np.eye(n) if kind == "defective" else A0
+    B, C = turn[:, 1:2], turn[:, :1].T
+    model = {"E": np.eye(n), "A0": turn @ A0 @ turn.T}
+    model |= {"A1": [(0.4, -B @ C)], "B": [(0.0, B)], "C": [(0.0, C)]}
+    model |= {"H": [(0.4, 0.3 * B @ C)]} if kind == "neutral" else {}
+
+    def counted(self, *arguments, create=step.Step.__init__):
+        create(self, *arguments)
+        factored.append(bool(self._modal))
+
+    monkeypatch.setattr(step.Step, "__init__", counted)
+    y = pdlyap.step_response(lattice.system_of(model), [0.3, 1.1])
+    assert_close(y, lattice.response(model, [0.3, 1.1]))
+    assert set(factored) == {kind != "defective"}
+
+
 @pytest.mark.parametrize("rank", [1, 40])
 def test_a_small_model_does_not_hide_such_a_mode(rank):
     rod = pdlyap.examples.heated_rod(40)
