@@ -13,8 +13,9 @@ The result does not depend on the number of ranks.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from pdlyap.frequency.response import Response
 from pdlyap.frequency.shares import NodeIntegrator, integrate_by_bands, integrate_by_nodes
 from pdlyap.linalg.matrices import EPS, as_count
 from pdlyap.parallel.context import Context, logged
+from pdlyap.parallel.parts import SideJob
 
 # Some minutes for a small system, and enough for a thousand lightly damped modes.
 _MOST_FREQUENCIES = 500_000
@@ -128,6 +130,17 @@ class Rule(ABC, Generic[P]):
         """Free what is kept for a panel that is being split."""
 
 
+class Precondition(NamedTuple):
+    """A collective check that must pass before any panel is used.
+
+    `require` may leave ranks idle for the time of so many `frequencies`, and is given a job for
+    them. So a check that fails wastes little.
+    """
+
+    require: Callable[[SideJob[Any]], None]
+    frequencies: float
+
+
 class Refinement(Generic[P]):
     """The panels of one integral, by rising frequency. Every call is collective.
 
@@ -144,7 +157,11 @@ class Refinement(Generic[P]):
         self.evaluations = 0
 
     def refine(
-        self, rule: Rule[P], most: float = np.inf, after_round: Callable[[], None] = lambda: None
+        self,
+        rule: Rule[P],
+        most: float = np.inf,
+        after_round: Callable[[], None] = lambda: None,
+        precondition: Precondition | None = None,
     ) -> None:
         """Split bands until their errors are within what the `rule` allows.
 
@@ -153,7 +170,9 @@ class Refinement(Generic[P]):
         frequencies.
         """
         if not self.panels:
-            self._start(rule, most)
+            self._start(rule, most, precondition)
+        elif precondition:
+            precondition.require(SideJob())
         while True:
             errors = rule.errors(self.panels)
             self.history.append(errors.estimate)
@@ -166,13 +185,13 @@ class Refinement(Generic[P]):
             self._progress.plan(rule.stage, bands)
             self._integrate(rule, bands, replaced=chosen)
 
-    def _start(self, rule: Rule[P], most: float) -> None:
+    def _start(self, rule: Rule[P], most: float, precondition: Precondition | None) -> None:
         """The narrow bands need no series, and tell how accurate those of the others must be."""
         bands = self._surveyed(rule, self._context.on_root(rule.first_bands), most)
         widest = _widest_without_series(rule.longest_delay)
         narrow = [band for band in bands if not band.is_tail and band.width <= widest]
         self._progress.plan(rule.stage, bands)
-        self._integrate(rule, narrow)
+        self._integrate(rule, narrow, precondition=precondition)
         self._integrate(rule, sorted({*bands} - {*narrow}))
 
     def _next_bands(
@@ -192,16 +211,32 @@ class Refinement(Generic[P]):
         with logged(rule.event), np.errstate(all="ignore"):
             return rule.surveyed(self._context, bands, left) if bands else bands
 
-    def _integrate(self, rule: Rule[P], bands: Sequence[Band], replaced: Sequence[P] = ()) -> None:
+    def _integrate(
+        self,
+        rule: Rule[P],
+        bands: Sequence[Band],
+        replaced: Sequence[P] = (),
+        precondition: Precondition | None = None,
+    ) -> None:
         integrator = rule.integrator(self._context, self.panels, len(bands))
         for panel in replaced:
             rule.discard(panel)
-        # An overflow leaves the panel an infinite error.
-        with logged(rule.event), np.errstate(all="ignore"):
-            if isinstance(integrator, NodeIntegrator):
-                new = integrate_by_nodes(self._context.comm, integrator, bands, self._progress)
-            else:
-                new = integrate_by_bands(self._context.comm, integrator, bands, self._progress)
+
+        def integrated(bands: Sequence[Band], comm: Any) -> list[P]:
+            # An overflow leaves the panel an infinite error.
+            with logged(rule.event), np.errstate(all="ignore"):
+                if isinstance(integrator, NodeIntegrator):
+                    return integrate_by_nodes(comm, integrator, bands, self._progress)
+                return integrate_by_bands(comm, integrator, bands, self._progress)
+
+        new: list[P] = []
+        if precondition:
+            job = SideJob[list[P]]()
+            job.work = partial(integrated, bands[: round(precondition.frequencies / NODES)])
+            precondition.require(job)
+            new = job.result or []
+            self._progress.add(bands[: len(new)])
+        new += integrated(bands[len(new) :], self._context.comm)
         self.evaluations += sum(panel.evaluations for panel in new)
         self.panels = sorted({*self.panels, *new} - {*replaced}, key=lambda panel: panel.band)
 

@@ -35,6 +35,10 @@ class Progress:
         self._done = self._done_before_round = self._planned
         self._planned += node_count(bands)
 
+    def add(self, bands: Sequence[Band]) -> None:
+        """Count `bands` that the other ranks have done without rank 0."""
+        self._done += node_count(bands)
+
     @contextmanager
     def sharing(self, bands: Sequence[Band], ours: int) -> Iterator[None]:
         """For the time in which the ranks share some `bands`, of whose nodes `ours` are here."""

@@ -6,7 +6,7 @@ from copy import copy
 from enum import Enum, auto
 from functools import cached_property
 from importlib import import_module
-from typing import ClassVar, Literal, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 from pdlyap.linalg.matrices import Matrix
 from pdlyap.linalg.split import split
@@ -16,6 +16,7 @@ from pdlyap.model.system import DelaySystem
 from pdlyap.model.terms import beyond_retarded, characteristic_of, output_count
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.memory import require_memory
+from pdlyap.parallel.parts import SideJob
 from pdlyap.spectrum.decay import Decay
 from pdlyap.spectrum.stepper import mean_damping
 
@@ -32,7 +33,8 @@ class RootConditioning(Protocol):
     """The questions about the roots that `solver.conditioning.Conditioning` answers."""
 
     def of(self, context: Context, system: DelaySystem) -> "RootConditioning": ...
-    def require_stable(self) -> None: ...
+    def require_stable(self, *, job: SideJob[Any] | None = None) -> None: ...
+    def idle_seconds(self) -> float: ...
     def decay(self, system: DelaySystem, seconds: float) -> Decay: ...
     def require_no_zero_root(self) -> None: ...
     def require_unpaired_roots(self) -> None: ...

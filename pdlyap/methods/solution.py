@@ -211,8 +211,8 @@ class Solution(ABC):
         Parameters
         ----------
         path : path
-            It ends in .npz, .mat or .h5. Rank 0 writes it, atomically, and receives the large
-            matrices a few columns at a time.
+            It ends in .npz, .mat or .h5. It is written on rank 0's host, atomically, and the
+            large matrices go there a few columns at a time.
 
         Examples
         --------

@@ -20,8 +20,14 @@ from pdlyap.parallel.rows import Rows
 from pdlyap.parallel.runtime import PETSc
 from pdlyap.parallel.shared import own
 
-# A product with fewer nonzeros takes hardly longer than the exchange of its halos.
-LEAST_SPREAD_NONZEROS = 50_000
+# With fewer nonzeros, a product and the work on its result take hardly longer than its halos.
+LEAST_SPREAD_NONZEROS = 30_000
+
+
+def are_worth_spreading(matrices: Sequence[Matrix]) -> bool:
+    """Whether the ranks gain by sharing the rows of a product with these `matrices`."""
+    is_sparse = all(map(sparse.issparse, matrices))
+    return is_sparse and sum(A.nnz for A in matrices) >= max(LEAST_SPREAD_NONZEROS, 1)
 
 
 class Division:
@@ -32,10 +38,7 @@ class Division:
 
     def __init__(self, comm: Any, n: int, width: int, matrices: Sequence[Matrix] = ()) -> None:
         self.rows, self.width = Rows(comm, n), width
-        is_large = all(map(sparse.issparse, matrices)) and (
-            sum(A.nnz for A in matrices) >= max(LEAST_SPREAD_NONZEROS, 1)
-        )
-        self.shares_rows = is_large and width < comm.size
+        self.shares_rows = are_worth_spreading(matrices) and width < comm.size
         if self.shares_rows:
             order = reverse_cuthill_mckee(sparse.csr_matrix(sum(map(abs, matrices))))
             self._states = [np.sort(order[part]) for part in self.rows.parts]

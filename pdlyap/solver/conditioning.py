@@ -8,6 +8,7 @@ Lyapunov condition. Where a sum is nearly zero, a small residual can hide a larg
 import math
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,13 +27,23 @@ from pdlyap.methods.hidden_error import guard_setting, slow_rate, warn_of_hidden
 from pdlyap.model.characteristic import Characteristic
 from pdlyap.model.system import DelaySystem
 from pdlyap.model.terms import characteristic_of, longest_delay
-from pdlyap.parallel.context import Context
+from pdlyap.parallel.context import Context, together
+from pdlyap.parallel.parts import SideJob
+from pdlyap.parallel.runtime import MPI
 from pdlyap.projection.choice import small_model
 from pdlyap.projection.model import SmallModel
 from pdlyap.spectrum.certificates import delay_sizes, half_plane_is_free, has_definite_mass
-from pdlyap.spectrum.decay import Decay, factoring_seconds, measure_decay, suits_steps
+from pdlyap.spectrum.decay import (
+    Decay,
+    factoring_seconds,
+    measure_decay,
+    plan_unless_stiff,
+    suits_steps,
+)
+from pdlyap.spectrum.march import expected_effort
 from pdlyap.spectrum.roots import Stability, require_stable, search_roots, some_roots_beyond
 from pdlyap.spectrum.simplify import simplified
+from pdlyap.spectrum.stepper import steps_divide
 
 # The first count usually includes every slow root. More than the second take longer than a solve.
 _ROOTS_SOUGHT = (4, 24)
@@ -68,14 +79,18 @@ class Conditioning:
         """That of another system, for a method that solves a smaller equation on its way."""
         return cls(context, system)
 
-    def require_stable(self, scaled: DelaySystem | None = None) -> None:
+    def require_stable(
+        self, scaled: DelaySystem | None = None, job: SideJob[Any] | None = None
+    ) -> None:
         """Raise UnstableError, or ConvergenceError if the search cannot tell.
 
         Where explicit steps suit the system they are tried first, on its `scaled` form if given.
+        If rank 0 takes them alone, the other ranks meanwhile do the `job`.
         """
         delta = characteristic_of(system := scaled or self.system)
         if not self._decays and suits_steps(self._context, delta):
-            self._stepped(system, self._context.on_root(lambda: factoring_seconds(delta)) or 0.0)
+            seconds = self._context.on_root(lambda: factoring_seconds(delta)) or 0.0
+            self._stepped(system, seconds, job)
         outcomes = [(delta, outcome) for delta, (outcome, _) in self._decays.items()]
         if any(isinstance(outcome, Decay) for _, outcome in outcomes):
             return
@@ -85,6 +100,18 @@ class Conditioning:
                 raise outcome
         if self._instability:
             raise self._instability
+
+    def idle_seconds(self) -> float:
+        """The modelled time for which `require_stable` would leave ranks idle, summed over them."""
+        context, delta = self._context, characteristic_of(self.system)
+
+        def seconds() -> float:
+            plan = plan_unless_stiff(delta)
+            return expected_effort(delta, plan, 1).seconds if plan else 0.0
+
+        if self._decays or not self._steps_on_root(delta) or not suits_steps(context, delta):
+            return 0.0
+        return (context.comm.size - 1) * context.on_root(seconds)
 
     def decay(self, system: DelaySystem, seconds: float) -> Decay:
         """The gain and the plan for explicit steps of a `system` with these roots.
@@ -193,20 +220,30 @@ class Conditioning:
                 ]
         return self._searches[count]
 
-    def _stepped(self, system: DelaySystem, seconds: float) -> Decay | PdlyapError:
+    def _stepped(
+        self, system: DelaySystem, seconds: float, job: SideJob[Any] | None = None
+    ) -> Decay | PdlyapError:
         delta = characteristic_of(system)
         # The two Gramians of a reduction have transposed systems, which decay alike.
         delta = next((known for known in self._decays if _are_alike(known, delta)), delta)
         outcome, given = self._decays.get(delta, (BudgetError(""), -math.inf))
         if isinstance(outcome, BudgetError) and seconds > 2 * given:
-            try:
-                with self._context.checkpoint.stoppable():
-                    outcome = measure_decay(self._aside, delta, longest_delay(system), seconds)
-            except (UnstableError, ConvergenceError, TooLargeError) as error:
-                # The frames would keep the steps alive.
-                outcome, error.__context__ = error.with_traceback(None), None
+            comm, arguments = self._context.comm, (delta, longest_delay(system), seconds)
+            with self._context.checkpoint.stoppable():
+                if self._steps_on_root(delta):
+                    alone = self._context.aside("probe_", MPI.COMM_SELF)
+                    with together(comm), (job or SideJob()).beside_root(comm):
+                        ours = None if comm.rank else _decay_or_error(alone, *arguments)
+                    outcome = comm.bcast(ours)
+                else:
+                    outcome = _decay_or_error(self._aside, *arguments)
             self._decays[delta] = outcome, seconds
         return outcome
+
+    def _steps_on_root(self, delta: Characteristic) -> bool:
+        """Whether there are other ranks, which could only slow down the steps."""
+        context = self._context
+        return context.comm.size > 1 and not context.on_root(lambda: steps_divide(delta))
 
     def _energy_grows_slowly(self) -> bool:
         """Whether a bound on the growth of xᵀEx proves slow growth, as it does for diffusion."""
@@ -227,6 +264,17 @@ class Conditioning:
         except PdlyapError as error:
             return error
         return None
+
+
+def _decay_or_error(
+    context: Context, delta: Characteristic, reach: float, seconds: float
+) -> Decay | PdlyapError:
+    try:
+        return measure_decay(context, delta, reach, seconds)
+    except (UnstableError, ConvergenceError, TooLargeError) as error:
+        # The frames would keep the steps alive.
+        error.__context__ = None
+        return error.with_traceback(None)
 
 
 def _are_alike(first: Characteristic, second: Characteristic) -> bool:

@@ -35,7 +35,7 @@ from pdlyap.linalg.products import add_sparse_product
 from pdlyap.linalg.rounding import SUM_ROUNDING
 from pdlyap.model.characteristic import Characteristic, Term
 from pdlyap.parallel.context import Context, logged, together
-from pdlyap.parallel.division import Division
+from pdlyap.parallel.division import Division, are_worth_spreading
 from pdlyap.parallel.failures import agree
 from pdlyap.parallel.memory import require_memory
 
@@ -107,6 +107,11 @@ def first_plan(delta: Characteristic, common: float) -> Plan:
     rate = max(radius / _LONGEST_PHASE, 2 * mean_damping(delta) / math.log(CANCELLATION))
     step = common / max(math.ceil(rate * common), 1) if common < math.inf else 1 / (rate or 1.0)
     return Plan(step, max(radius, LEAST_PHASE / step))
+
+
+def steps_divide(delta: Characteristic) -> bool:
+    """Whether the steps of one column would be shared among the ranks."""
+    return _has_diagonal_mass(delta) and are_worth_spreading(delta.matrices[1:])
 
 
 def with_stepper(
@@ -243,10 +248,14 @@ def _divided_by_diagonal_mass(
     terms, masses = delta.terms[1:], delta.E.diagonal()
     if delta.has_unit_mass:
         return terms, start, None
-    if (delta.E != 0).sum() > np.count_nonzero(masses):
+    if not _has_diagonal_mass(delta):
         return terms, start, delta.solve_mass
     inverse = sparse.csr_array(sparse.diags(1 / masses))
     return [term._replace(matrix=inverse @ term.matrix) for term in terms], inverse @ start, None
+
+
+def _has_diagonal_mass(delta: Characteristic) -> bool:
+    return delta.has_unit_mass or (delta.E != 0).sum() == np.count_nonzero(delta.E.diagonal())
 
 
 def _sketch_matrix(division: Division) -> Matrix:

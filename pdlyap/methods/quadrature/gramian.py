@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from pdlyap.errors import BudgetError, ConvergenceError
-from pdlyap.frequency.adaptive import Refinement
+from pdlyap.frequency.adaptive import Precondition, Refinement
 from pdlyap.frequency.bands import Band, Expansion
 from pdlyap.frequency.norm import size_of
 from pdlyap.frequency.panels import Panel
@@ -59,8 +59,11 @@ class Gramian:
         self._samples: dict[Band, Array] = {}
         self._resume()
 
-    def solve(self, rtol: float, most: float) -> QuadratureSolution:
-        """Raises BudgetError if `most` frequencies are not enough."""
+    def solve(self, rtol: float, most: float, stability: Precondition | None) -> QuadratureSolution:
+        """Raises BudgetError if `most` frequencies are not enough.
+
+        `stability` is None if that has been checked.
+        """
 
         def wanted(solution: QuadratureSolution, tolerance: float) -> float | None:
             if solution.residual <= rtol:
@@ -68,14 +71,16 @@ class Gramian:
             return tolerance * max(rtol / solution.residual, np.sqrt(EPS)) / 2
 
         refine, first = partial(self._refine, rtol=rtol, most=most), _FIRST_SHARE * rtol
-        solution, obstacle = tighten(refine, refine(first), first, wanted)
+        solution, obstacle = tighten(refine, refine(first, stability=stability), first, wanted)
         if obstacle is None:
             return solution
         kind = BudgetError if isinstance(obstacle, BudgetError) else ConvergenceError
         message = f"the quadrature reached a residual of {solution.residual:.1e}, not the {rtol:g}"
         raise kind(f"{message} asked for: {obstacle}", solution, solution.history)
 
-    def _refine(self, tolerance: float, rtol: float, most: float) -> QuadratureSolution:
+    def _refine(
+        self, tolerance: float, rtol: float, most: float, stability: Precondition | None = None
+    ) -> QuadratureSolution:
         context, refinement = self._context, self._refinement
         offer = partial(context.checkpoint.offer, "quadrature", self._state)
         rule = SquareRule(
@@ -85,7 +90,7 @@ class Gramian:
             linear_scale=self._scale / _FIRST_SHARE,
             expansions=self._expansions,
         )
-        refinement.refine(rule, most, after_round=offer)
+        refinement.refine(rule, most, offer, stability)
         expansions = list(self._expansions.values())
         solution = QuadratureSolution(context, self._n, self._tau, expansions, self._weights)
         with logged("Check"):

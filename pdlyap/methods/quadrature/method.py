@@ -2,8 +2,10 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 from pdlyap.errors import ConvergenceError, RoundingError, UnstableError
+from pdlyap.frequency.adaptive import Precondition
 from pdlyap.frequency.norm import TransferNorm
 from pdlyap.frequency.response import require_few_delays
 from pdlyap.linalg.machine import MACHINE
@@ -11,6 +13,7 @@ from pdlyap.methods.method import Assessment, Method, Preference
 from pdlyap.methods.quadrature.gramian import Gramian
 from pdlyap.methods.quadrature.solution import QuadratureSolution
 from pdlyap.model.terms import characteristic_of, input_count, output_count, terms_of
+from pdlyap.parallel.parts import SideJob
 
 # What a well-damped system takes, and then for each factor e between its time scales. Each lightly
 # damped mode adds to it, so a solve has a budget.
@@ -44,9 +47,13 @@ class Quadrature(Method):
         return Assessment(True, "the system is stable, and each frequency is cheap to solve for")
 
     def solve(self, rtol: float) -> QuadratureSolution:
-        self._require_stable()
+        stability = None
+        if idle := self.problem.conditioning.idle_seconds():
+            stability = Precondition(self._require_stable, idle / self._seconds_per_frequency)
+        else:
+            self._require_stable()
         try:
-            return self._gramian.solve(rtol, self.budget / self._seconds_per_frequency)
+            return self._gramian.solve(rtol, self.budget / self._seconds_per_frequency, stability)
         except RoundingError as error:
             # Beside a root very near the axis, a method in the time domain may keep more digits.
             raise ConvergenceError(str(error), error.iterate, error.history) from None
@@ -55,9 +62,9 @@ class Quadrature(Method):
         norm, error = self._norm.integrate(rtol, most=self.budget / self._seconds_per_frequency)
         return norm, error / (norm or 1)
 
-    def _require_stable(self) -> None:
+    def _require_stable(self, job: SideJob[Any] | None = None) -> None:
         try:
-            self.problem.conditioning.require_stable()
+            self.problem.conditioning.require_stable(job=job)
         except UnstableError as error:
             if reason := super().why_inapplicable():
                 message = f"{error}. Since {reason}, U is computed only if it is stable"

@@ -313,5 +313,9 @@ def test_known_answers_on_several_ranks(ranks, tmp_path):
         for keywords in ({}, saving):
             U = pdlyap.solve(wave, method="impulse", **keywords)
             assert abs(known.h2_of(wave, U) / exact - 1) < 2e-9
+        # The ranks take turns to compress the factors, which `apply` does not use.
+        pdlyap.methods.impulse.solution._LEAST_STATES_PER_DEGREE = 0
+        for t in (0, 0.3):
+            assert known.relative_error(U(t), U.apply(t, np.eye(U.n))) < 1e-9
     """
     launch.run_script(ranks, source, tmp_path)

@@ -196,3 +196,44 @@ def test_known_answers_on_several_ranks(ranks, tmp_path):
             assert np.array_equal(mat.getDenseArray(), U(1)[slice(*mat.getOwnershipRange())])
     """
     launch.run_script(ranks, source, cwd=tmp_path)
+
+
+def test_the_other_ranks_sample_while_rank_0_checks_stability():
+    source = """
+        from dataclasses import replace
+        import numpy as np, pytest
+        import pdlyap
+        from mpi4py import MPI
+        from pdlyap.errors import BudgetError
+        from pdlyap.frequency.panels import PanelIntegrator
+        from pdlyap.solver import conditioning
+
+        events, sample, measure = [], PanelIntegrator.sample, conditioning.measure_decay
+        require = conditioning.Conditioning.require_stable
+        PanelIntegrator.sample = lambda *given: events.append("sample") or sample(*given)
+
+        def verdict(*given, **keywords):
+            require(*given, **keywords)
+            events.append("verdict")
+
+        def undecided(*_):
+            raise BudgetError("as if the steps could not tell")
+
+        conditioning.Conditioning.require_stable = verdict
+        wave = pdlyap.examples.wave(8)
+        alone = pdlyap.solve(wave, method="quadrature", comm=MPI.COMM_SELF)
+        total, exact = events.count("sample"), alone([0, 1])
+        for conditioning.measure_decay in (undecided, measure):
+            events.clear()
+            U = pdlyap.solve(wave, method="quadrature")
+            assert events[0] == ("sample" if MPI.COMM_WORLD.rank else "verdict")
+            assert MPI.COMM_WORLD.allreduce(events.count("sample")) == total
+            assert abs(U([0, 1]) - exact).max() < 1e-13 * abs(exact).max()
+
+        events.clear()
+        with pytest.raises(pdlyap.UnstableError) as caught:
+            pdlyap.solve(replace(wave, A1=3 * wave.A1), method="quadrature")
+        assert caught.value.root.real > 0
+        assert MPI.COMM_WORLD.allreduce(events.count("sample")) < total
+    """
+    launch.run_script(3, source)
