@@ -13,7 +13,7 @@ from pdlyap.linalg.lu import factorize
 from pdlyap.linalg.matrices import Array, Matrix, best_format, frobenius_norm, identity
 from pdlyap.linalg.rounding import ACCUMULATED_ROUNDING
 from pdlyap.model.characteristic import Term, mapped, summed
-from pdlyap.model.descriptor import descriptor_of, listed
+from pdlyap.model.descriptor import descriptor_of, listed, projection_error
 from pdlyap.model.system import DelaySystem, SystemTerms, interior
 from pdlyap.model.terms import (
     boundary_of,
@@ -118,7 +118,8 @@ def _hidden_path(system: DelaySystem) -> tuple[Array, Array] | None:
     # Pivoting leaves rounding in entries of x that should be 0, and the residual takes that out.
     residual = projector @ b - N @ x
     rounding = abs(y) @ (abs(N) @ abs(x) + abs(projector) @ b_sizes) + c_sizes @ abs(x)
-    if abs(c @ x + y @ residual) <= ACCUMULATED_ROUNDING * rounding + abs(y) @ abs(residual):
+    errors = abs(residual) + projection_error(projector, transfer.delta.E, lu.solve(b))
+    if abs(c @ x + y @ residual) <= ACCUMULATED_ROUNDING * rounding + abs(y) @ errors:
         return None
     parts = abs(b * (projector.T @ y)), abs(c * x)
     rows, columns = (np.flatnonzero(each >= _NAMED_FRACTION * each.max()) for each in parts)

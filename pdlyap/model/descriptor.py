@@ -18,7 +18,7 @@ from pdlyap.linalg.estimates import gaussian
 from pdlyap.linalg.lu import is_singular
 from pdlyap.linalg.matrices import Array, Matrix, best_format, fingerprint, norm_bound, times_powers
 from pdlyap.linalg.nullspace import dependent_rows, left_null_projector, zero_row_projector
-from pdlyap.linalg.rounding import ACCUMULATED_ROUNDING
+from pdlyap.linalg.rounding import ACCUMULATED_ROUNDING, SUM_ROUNDING
 from pdlyap.model.balance import evened
 from pdlyap.model.characteristic import Characteristic, Term, merged
 
@@ -104,7 +104,7 @@ def regularised(delta: Characteristic) -> Characteristic:
 def enters_algebraic_equations(delta: Characteristic, B: Matrix) -> bool:
     """Whether Π B is more than rounding."""
     descriptor = descriptor_of(delta)
-    return bool(descriptor and _rows_reached(descriptor.projector, B).size)
+    return bool(descriptor and _rows_entered(delta, descriptor, B).size)
 
 
 def differentiated(delta: Characteristic, projector: Matrix, rate: float) -> Characteristic:
@@ -140,14 +140,15 @@ def _analysed_as_given(delta: Characteristic, names: Array) -> Descriptor:
             break
     else:
         raise DescriptorError(f"E is singular, and {_defect(delta, regular, rate, names)}")
+    descriptor = Descriptor(projector, rate, regular)
     for H, delay, order in delta.terms:
-        if order and delay and (rows := _rows_reached(projector, H)).size:
+        if order and delay and (rows := _rows_entered(delta, descriptor, H)).size:
             raise DescriptorError(
                 "E is singular, and the neutral term H enters an algebraic equation or "
                 f"differentiates an algebraic variable, at {listed('position', names[rows])} "
                 "(counted from 0); such a system is advanced, or must be written without that H"
             )
-    return Descriptor(projector, rate, regular)
+    return descriptor
 
 
 def _defect(delta: Characteristic, regular: Characteristic, rate: float, names: Array) -> str:
@@ -181,8 +182,25 @@ def _defect(delta: Characteristic, regular: Characteristic, rate: float, names: 
     )
 
 
-def _rows_reached(projector: Matrix, A: Matrix) -> Array:
-    """The rows in which Π A is more than rounding."""
+def projection_error(projector: Matrix, E: Matrix, rates: Array) -> Array:
+    """How far rounding in E can move Π b from 0, where b = E·rates.
+
+    Π is exact for some E + δE, so Π b = −Π δE·rates. That is large if b drives a small mass.
+    """
+    return SUM_ROUNDING * (abs(projector) @ (abs(E) @ abs(rates)))
+
+
+def _rows_entered(delta: Characteristic, descriptor: Descriptor, A: Matrix) -> Array:
+    """The rows in which Π A is more than the rounding of the product and of Π itself."""
+    projector = descriptor.projector
+    if not _rows_reached(projector, A).size:
+        return np.zeros(0, int)
+    rates = descriptor.regular.solve_mass(A @ gaussian(A.shape[1]))
+    return _rows_reached(projector, A, projection_error(projector, delta.E, rates))
+
+
+def _rows_reached(projector: Matrix, A: Matrix, error: Array | float = 0.0) -> Array:
+    """The rows in which Π A is more than the rounding of the product and a further `error`."""
     x = gaussian(A.shape[1])
     rounding = ACCUMULATED_ROUNDING * (abs(projector) @ (abs(A) @ abs(x)))
-    return np.flatnonzero(abs(projector @ (A @ x)) > rounding)
+    return np.flatnonzero(abs(projector @ (A @ x)) > rounding + error)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pdlyap import DelaySystem, InputError
+from pdlyap import DelaySystem, InputError, h2_norm
 from pdlyap.model.descriptor import descriptor_of
 from pdlyap.model.neutral import NeutralPart
 from pdlyap.model.terms import characteristic_of
@@ -104,3 +104,25 @@ def beside_others(parts, n=720):
 def test_a_refusal_names_the_equations_and_the_variables(E, A0, message):
     with pytest.raises(InputError, match=message):
         DelaySystem(**beside_others({"E": np.diag(E), "A0": A0}))
+
+
+def stiff_in_rotated_coordinates(seed, mass=1e-6, H_algebraic=0.0, B_algebraic=0.0):
+    """mass·(x₁' + 0.3 x₁'(t − 1)) = −x₁ + u, x₂' = −x₂ + u and 0 = x₂ − x₃, with y = x₃."""
+    L, R = np.linalg.qr(np.random.default_rng(seed).normal(size=(2, 3, 3)))[0]
+    E, A0 = np.diag([mass, 1, 0]), np.array([[-1, 0, 0], [0, -1, 0], [0, 1, -1]])
+    H = np.array([[0.3 * mass, 0, 0], [0, 0, 0], [H_algebraic, 0, 0]])
+    ports = {"B": L @ [1, 1, B_algebraic], "C": [0, 0, 1] @ R}
+    return DelaySystem(L @ A0 @ R, E=L @ E @ R, H=L @ H @ R, tau_H=1, **ports)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_mass_blurs_the_algebraic_equations_but_not_the_norm(seed):
+    assert h2_norm(stiff_in_rotated_coordinates(seed)) == pytest.approx(0.5**0.5, rel=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_mass_hides_no_weak_entry_into_an_algebraic_equation(seed):
+    with pytest.raises(InputError, match="H enters an algebraic"):
+        stiff_in_rotated_coordinates(seed, H_algebraic=1e-10)
+    with pytest.raises(InputError, match="hide a feedthrough"):
+        h2_norm(stiff_in_rotated_coordinates(seed, B_algebraic=1e-6))
