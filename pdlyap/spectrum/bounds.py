@@ -30,6 +30,8 @@ from pdlyap.spectrum.modulus import Modulus
 FEW_RADIANS, _MANY_RADIANS, _VERY_MANY_RADIANS = 20, 100, 300
 # The sizes up to which an eigendecomposition of A0 is the first resort, and the last.
 _MODAL_FIRST, _MODAL_LAST = 300, 2000
+# With fewer states, a disc costs the interpreter as much as ever, while the search gets cheaper.
+_OVERHEAD_STATES = 100
 # The smallest square of the discs within a sector, where no pole needs to be resolved.
 _COARSE = 1 / 4
 STRONGLY_STABLE = 1 - 1e-9  # the least γ that may be 1, as far as it is computed
@@ -45,7 +47,7 @@ class Bounds:
     def __init__(self, delta: Characteristic) -> None:
         self.delta = delta
         self.radius, self.frequency = cache(self._radius), cache(self._frequency)
-        self._discs = Discs(delta)
+        self._discs, self._is_sparse = Discs(delta), sparse.issparse(delta.A0)
 
     @cached_property
     def neutral(self) -> NeutralPart:
@@ -82,7 +84,7 @@ class Bounds:
     def rightmost(self) -> float:
         """A positive number that no root's real part exceeds."""
         least, bound = max(1 / self.time_scale, self.axis), self.half_plane_bound
-        if self.delta.n > _MODAL_FIRST and self._is_worth_discs(bound):
+        if self.delta.n > _MODAL_FIRST and self._is_sparse and self._is_worth_discs(bound):
             height = self.frequency(self.axis)
             # A region that is no wider than it is high costs no more to search than a narrow one.
             if bound > height:
@@ -106,10 +108,12 @@ class Bounds:
         bound = self.radius(level)
         if delta.has_unit_mass:
             bound = min(bound, self._bendixson_bound(level))
-        if delta.n > _MODAL_FIRST:
+        if delta.n <= _MODAL_FIRST:
+            cheapest_first = [self._modal_bound, self._sector_bound, self._disc_bound]
+        elif self._is_sparse:
             cheapest_first = [self._sector_bound, self._disc_bound, self._modal_bound]
         else:
-            cheapest_first = [self._modal_bound, self._sector_bound, self._disc_bound]
+            cheapest_first = [self._sector_bound, self._modal_bound, self._disc_bound]
         for tighten in cheapest_first:
             bound = tighten(level, bound)
         return float(bound)
@@ -156,7 +160,10 @@ class Bounds:
         )
 
     def _is_worth_discs(self, bound: float) -> bool:
-        return bound * self.time_scale > _VERY_MANY_RADIANS and sparse.issparse(self.delta.A0)
+        n, radians = self.delta.n, bound * self.time_scale
+        if self._is_sparse:
+            return radians > _VERY_MANY_RADIANS
+        return n <= _MODAL_LAST and radians * min(n / _OVERHEAD_STATES, 1) > _VERY_MANY_RADIANS
 
     def _is_worth_modes(self, bound: float) -> bool:
         n, radians = self.delta.n, bound * self.time_scale
@@ -202,7 +209,7 @@ class Bounds:
         """
         delta = self.delta
         matrices = [delta.A0 - delta.A0.T, *delta.split.left]
-        is_cheap = delta.n <= _MODAL_LAST and not sparse.issparse(delta.A0)
+        is_cheap = delta.n <= _MODAL_LAST and not self._is_sparse
         norms = [_two_norm(A) if is_cheap else norm_bound(A) for A in matrices]
         return np.minimum(norms, [np.inf, *delta.norms[2:]])
 

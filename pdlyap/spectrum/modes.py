@@ -7,6 +7,9 @@ In a basis V in which A0 has the poles p_i on its diagonal and a remainder R off
 Let N bound all but the first term entry by entry, with row i divided by the distance from p_i to
 the band. If some v > 0 has N v < v, then Δ(s) is an H-matrix throughout the band.
 
+Two terms with one delay, s H − A, also have the bound |s − p_i| |H| + |p_i H − A| in row i. Its
+second part vanishes in an algebraic equation that `model/descriptor.py` has differentiated.
+
 A. Berman and R. J. Plemmons, Nonnegative Matrices in the Mathematical Sciences, SIAM, 1994.
 """
 
@@ -25,7 +28,7 @@ _NEARLY_PARALLEL = 1e8
 
 
 class _ModalForm(NamedTuple):
-    """The diagonal of A0 in the modes, and the absolute values of the rest of it and of the A_k."""
+    """In the modes: the diagonal of A0, the moduli of the rest of it, and the delayed terms."""
 
     poles: Array
     coupling: Array
@@ -42,8 +45,12 @@ class Modes:
         # The checks of a delay margin ask for the same matrices at several delays.
         known = (form for other, form in list(_forms.items()) if _same_matrices(delta, other))
         _forms[delta] = next(known, None) or _modal_form(delta)
-        self._poles, self._coupling, self._delayed = _forms[delta]
-        self._delta = delta
+        self._poles, self._coupling, delayed = _forms[delta]
+        terms = list(zip(delta.terms[2:], delayed, strict=True))
+        self._sizes: dict[float, tuple[Array, Array, Array]] = {}
+        for tau in np.unique(delta.taus):
+            A, H = (np.sum([X for term, X in terms if term[1:] == (tau, k)], 0) for k in (0, 1))
+            self._sizes[tau] = abs(H), abs(A), abs(self._poles[:, None] * H - A)
 
     def excludes(self, level: float, low: float, high: float = np.inf) -> bool:
         """Whether Δ(s) is an H-matrix, so nonsingular, for Re s ≥ level, low ≤ Im s ≤ high."""
@@ -54,11 +61,10 @@ class Modes:
             return False
         # A neutral term grows with |s|, which is at most this for each mode.
         moduli = distances + abs(heights) + np.maximum(self._poles.real, max(-level, 0))
-        coupling, delta = self._coupling, self._delta
-        for weight, is_neutral, A in zip(
-            delta.exponentials(level), delta.is_derivative, self._delayed, strict=True
-        ):
-            coupling = coupling + weight * (moduli[:, None] if is_neutral else 1) * A
+        coupling = self._coupling
+        for tau, (H, A, at_poles) in self._sizes.items():
+            size = np.minimum(moduli[:, None] * H + A, distances[:, None] * H + at_poles)
+            coupling = coupling + np.exp(-level * tau) * size
         coupling = coupling / distances[:, None]
         try:
             v = np.linalg.solve(np.eye(len(distances)) - coupling, np.ones(len(distances)))
@@ -78,7 +84,7 @@ def _modal_form(delta: Characteristic) -> _ModalForm:
     to_modes = factorize(real_times(delta.E, basis))
     undelayed, right = to_modes.solve(real_times(A, basis)), delta.split.right @ basis
     poles = undelayed.diagonal().copy()
-    delayed = [abs(to_modes.solve(to_dense(L)) @ right) for L in delta.split.left]
+    delayed = [to_modes.solve(to_dense(L)) @ right for L in delta.split.left]
     return _ModalForm(poles, abs(undelayed - np.diag(poles)), delayed)
 
 

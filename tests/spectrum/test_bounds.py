@@ -6,8 +6,10 @@ from lambert import scalar, second_difference, with_roots
 from scipy import linalg, sparse
 
 from pdlyap import DelaySystem
+from pdlyap.model.descriptor import regularised
 from pdlyap.model.terms import characteristic_of
 from pdlyap.spectrum.bounds import Bounds
+from pdlyap.spectrum.modes import Modes
 
 MODELS = {
     "scalar": lambda: scalar(0.5, -9.0),
@@ -52,3 +54,21 @@ def test_only_bands_without_roots_are_skipped():
     occupied = Bounds(delta).occupied(-1.0, 10.0, 200, most=20)
     assert set(np.round(abs(roots[roots.real >= -1].imag) / 10)) <= set(occupied)
     assert set(occupied) <= {99, 100, 101}
+
+
+def test_discs_clear_a_dense_model_whose_modes_are_of_no_use():
+    """A loop with the gain 1/4 round a flow, whose residues are huge and cancel."""
+    n = 100
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
+    A0 = 1000 * (9 * np.eye(n, k=-1) - 2 * np.eye(n) - 7 * np.eye(n, k=1))
+    A1 = 4000 * np.outer(np.eye(n)[5], np.eye(n)[70])
+    bounds = Bounds(characteristic_of(DelaySystem(Q @ A0 @ Q.T, Q @ A1 @ Q.T, 1)))
+    assert bounds.frequency(0.0) < 300
+
+
+@pytest.mark.parametrize(("gain", "has_chain"), [(0.7, False), (-0.7, False), (0.95, True)])
+def test_a_delayed_algebraic_equation_counts_once(gain, has_chain):
+    """10⁻⁵ x' = −x and 0 = x − z + gain·z(t − 1), whose chain has the real part log|gain|."""
+    system = DelaySystem([[-1, 0], [1, -1]], np.diag([0, gain]), 1, E=np.diag([1e-5, 0]))
+    modes = Modes(regularised(characteristic_of(system)))
+    assert modes.excludes(-0.1, 0.0) != has_chain
