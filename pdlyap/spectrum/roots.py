@@ -19,6 +19,7 @@ from pdlyap.linalg.estimates import gaussian
 from pdlyap.linalg.matrices import Array, as_count
 from pdlyap.model.characteristic import Characteristic
 from pdlyap.model.explicit import explicit
+from pdlyap.model.symmetry import symmetrised
 from pdlyap.model.system import DelaySystem, as_system, interior
 from pdlyap.model.terms import beyond_retarded, characteristic_of, system_fingerprint
 from pdlyap.parallel.context import Context, logged, open_context, together
@@ -251,8 +252,10 @@ def some_roots_beyond(context: Context, system: DelaySystem, level: float) -> Ar
     An empty array means that there are none, and None that only a long search could tell.
     """
     with logged("RootsStability"):
-        bounds = Bounds(_simplified(context, _interior(context, system)).shifted(level))
-        if _is_certified(context, bounds.delta):
+        bounds = _bounds_unless_certified(
+            context, _simplified(context, _interior(context, system)).shifted(level)
+        )
+        if bounds is None:
             return np.zeros(0, complex)
         try:
             if _gamma(context, bounds) >= STRONGLY_STABLE:
@@ -298,7 +301,7 @@ def _rightmost(
     if model and model.has_loop:
         with suppress(ProjectionError):
             return projected.rightmost(context, model, characteristic_of(system), count)
-    bounds = _bounds_for_list(context, _simplified(context, system))
+    bounds = _bounds_for_list(context, _symmetrised(context, _simplified(context, system)))
     return bounds, Search(context, bounds).rightmost(count)
 
 
@@ -316,8 +319,8 @@ def _deciding_roots(
             if projected.is_stable_with_margin(context, model):
                 return None
             return projected.rightmost(context, model, characteristic_of(system), 1)
-    bounds = Bounds(_simplified(context, system))
-    if has_model and _is_certified(context, bounds.delta):
+    bounds = _bounds_unless_certified(context, _simplified(context, system), is_tried=not has_model)
+    if bounds is None:
         return None
     if (gamma := _gamma(context, bounds)) >= STRONGLY_STABLE:
         kind = UnstableError if _exceeds_one(gamma) else MarginalError
@@ -327,6 +330,16 @@ def _deciding_roots(
             "infinitely many roots on or beyond the imaginary axis"
         )
     return bounds, Search(context, bounds).for_verdict()
+
+
+def _bounds_unless_certified(
+    context: Context, delta: Characteristic, is_tried: bool = False
+) -> Bounds | None:
+    """The bounds for a search. Δ is tried as it is first, as a similarity spoils a symmetric E."""
+    if not is_tried and _is_certified(context, delta):
+        return None
+    similar = _symmetrised(context, delta)
+    return None if similar is not delta and _is_certified(context, similar) else Bounds(similar)
 
 
 def _bounds_for_list(context: Context, delta: Characteristic) -> Bounds:
@@ -379,6 +392,11 @@ def _interior(context: Context, system: DelaySystem) -> DelaySystem:
 def _simplified(context: Context, system: DelaySystem) -> Characteristic:
     with together(context.comm):
         return simplified(characteristic_of(system))
+
+
+def _symmetrised(context: Context, delta: Characteristic) -> Characteristic:
+    with together(context.comm):
+        return symmetrised(delta)
 
 
 def _verdict(context: Context, bounds: Bounds, findings: Findings) -> Verdict:
