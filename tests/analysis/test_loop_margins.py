@@ -6,6 +6,7 @@ import nyquist
 import pytest
 from nyquist import block
 from scipy import sparse
+from scipy.optimize import brentq
 
 import pdlyap
 from pdlyap import DelaySystem, delay, loop_margins
@@ -209,3 +210,19 @@ def test_on_three_ranks():
         assert nyquist.error(nyquist.FAMILIES.index(nyquist.smith)) < 1e-9
     """
     launch.run_script(3, source)
+
+
+@pytest.mark.parametrize("dead_time", [0, 0.01])
+def test_a_faint_inner_loop_that_is_almost_unstable_sets_the_gain_margin(dead_time):
+    """Its gain peaks at 0.9999 between two samples of a band, at which it hardly shows in L."""
+    band_pass = [0.9999 * 70, 0], [1, 70, 70**2]
+    inner = pdlyap.feedback(block(*band_pass) * delay(5))
+    found = loop_margins(block([0.16], [1, 3, 3, 1]) * delay(dead_time) + 1e-5 * inner)
+
+    def L(omega):
+        s = 1j * omega
+        gain = np.polyval(band_pass[0], s) / np.polyval(band_pass[1], s) * np.exp(-5 * s)
+        return 0.16 * np.exp(-dead_time * s) / (s + 1) ** 3 + 1e-5 * gain / (1 + gain)
+
+    omega = brentq(lambda omega: L(omega).imag, 69.74, 69.75, xtol=1e-14)
+    assert (found.gain[1], found.gain_frequency[1]) == pytest.approx((-1 / L(omega).real, omega))

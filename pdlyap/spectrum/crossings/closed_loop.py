@@ -52,7 +52,7 @@ class Values(NamedTuple):
 class Discs(NamedTuple):
     """By frequency, a disc that holds T for all phases of the delays. Its radius may be inf.
 
-    The disc is a smooth function of ω where the columns of `log_dets` are.
+    A disc with a finite radius is a smooth function of ω where the columns of `log_dets` are.
     """
 
     centre: Array
@@ -91,7 +91,10 @@ class ClosedLoop:
         return Values(G[:, 0, 0], error, log_det)
 
     def discs(self, omega: Array, is_divided: bool = False) -> Discs:
-        """If Δ `is_divided` by ω, which keeps its determinant finite, ω may be inf."""
+        """The discs at neighbouring samples of a band.
+
+        If Δ `is_divided` by ω, which keeps its determinant finite, ω may be inf.
+        """
         one = np.ones(omega.shape)
         s, unit = (1j * one, 1 / omega) if is_divided else (1j * omega, one)
         weights = np.where(self._is_derivative, s[:, None], -unit[:, None]) * (self._delays == 0)
@@ -105,7 +108,8 @@ class ClosedLoop:
             L, reach = opened[:, 0, 0], _radius(opened)
             # L ↦ L/(1 + L) maps a disc that does not hold −1 onto a disc.
             divisor = abs(1 + L) ** 2 - reach**2
-            is_smaller = (divisor > 0) & (reach < radius * divisor) & self._has_entries
+            is_smaller = _stays_positive(divisor / abs(1 + L) ** 2) & (reach < radius * divisor)
+            is_smaller &= self._has_entries
             centre = np.where(is_smaller, (abs(L) ** 2 + L - reach**2) / divisor, centre)
             radius = np.where(is_smaller, reach / divisor, radius)
             poles_of_open = np.log(abs(sensitivity)) * is_smaller.any()
@@ -201,7 +205,8 @@ def _channels(delta: Characteristic) -> tuple[list[Matrix], Matrix]:
 def _exact_disc(G: Array) -> tuple[Array, Array]:
     """The centre and the radius for one delayed signal, where T maps a circle onto a circle."""
     gain, divisor = G[:, 0, 1] * G[:, 1, 0], 1 - abs(G[:, 1, 1]) ** 2
-    return G[:, 0, 0] + gain * G[:, 1, 1].conj() / divisor, abs(gain / divisor)
+    radius = np.where(_stays_positive(divisor), abs(gain) / divisor, np.inf)
+    return G[:, 0, 0] + gain * G[:, 1, 1].conj() / divisor, radius
 
 
 def _radius(G: Array) -> Array:
@@ -214,4 +219,21 @@ def _radius(G: Array) -> Array:
     sources = np.stack([sizes[:, 1:, 0], np.ones(loops.shape[:2])], axis=2)
     signals, v = np.moveaxis(np.linalg.solve(matrices, sources), 2, 0)
     is_bounded = is_regular & (v > 0).all(axis=1)
+    is_bounded = _stays_positive(np.where(is_bounded, 1 / v.max(axis=1, initial=1), 0))
     return np.where(is_bounded, (sizes[:, 0, 1:] * signals).sum(axis=1), np.inf)
+
+
+def _stays_positive(divisors: Array) -> Array:
+    """Whether the divisor of a radius keeps half of its value between each sample and the next.
+
+    Otherwise a weakly coupled loop with a gain near 1 could make the radius peak unseen.
+    """
+    return divisors > dips(divisors)
+
+
+def dips(samples: Array) -> Array:
+    """Twice the most that a function with a kink falls short between its samples.
+
+    A smooth one falls short by an eighth of this.
+    """
+    return np.pad(abs(np.diff(samples, 2)), 1, mode="edge") if len(samples) > 2 else 0 * samples

@@ -26,7 +26,7 @@ from pdlyap.linalg.rounding import ACCUMULATED_ROUNDING
 from pdlyap.parallel.context import Context
 from pdlyap.parallel.tasks import spread
 from pdlyap.spectrum.crossings.boxes import split_frequency
-from pdlyap.spectrum.crossings.closed_loop import ClosedLoop, Discs
+from pdlyap.spectrum.crossings.closed_loop import ClosedLoop, Discs, dips
 from pdlyap.spectrum.crossings.interval import RESOLUTION, End
 from pdlyap.spectrum.newton import is_sensitive
 
@@ -199,10 +199,7 @@ def _clearance(margins: Margins, discs: Discs | None) -> float:
     if discs is None:
         return -math.inf
     gaps = margins.distances(discs.centre) - discs.radius
-    # Between two nodes a smooth function dips by an eighth of its second difference, and one with
-    # a kink by half of it.
-    dips = np.pad(abs(np.diff(gaps, 2)), 1, mode="edge")
-    return float((gaps - dips + _CLEARANCE * discs.error).min())
+    return float((gaps - dips(gaps) + _CLEARANCE * discs.error).min())
 
 
 def _crossings(loop: ClosedLoop, band: Band) -> list[Point] | None:
