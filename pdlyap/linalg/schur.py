@@ -78,6 +78,8 @@ def schur_form(A: Array, rough: bool = False, shift: float = 0.0) -> SchurForm:
         eigenvalues, Q = linalg.eigh(A, driver="evd" if 1 < n <= _MOST_DIVIDED else "evr")
         return SchurForm(Q, np.diag(eigenvalues), Q.T, [DiagonalBlock(slice(0, n), True)])
     balanced, scales = balance(A, shift)
+    if form := _second_order_form(A, scales):
+        return form
     size = binary_unit(balanced)
     balanced /= size
     # If A is stable, twice the mean of its eigenvalues bounds their separation.
@@ -110,6 +112,47 @@ def balance(A: Array, shift: float) -> tuple[Array, Array]:
     return balanced, scales
 
 
+def _second_order_form(A: Array, scales: Array) -> SchurForm | None:
+    """The diagonal form of A = [0 sI; K D], if K is symmetric and its eigenvectors q are D's too.
+
+    That is x'' = sKx + Dx' with modal damping. Each q spans a 2×2 block [0 s; κ d], so a symmetric
+    eigenproblem of half the order serves, at a fifth of the cost. The `scales` balance A.
+    """
+    half, s = len(A) // 2, A[0, len(A) // 2]
+    K, D = A[half:, :half], A[half:, half:]
+    is_second_order = s and np.array_equal(A[:half], s * np.eye(half, len(A), half))
+    if not (is_second_order and 1 < half <= _MOST_DIVIDED and np.array_equal(K, K.T)):
+        return None
+    stiffness, Q = linalg.eigh(K, driver="evd")
+    DQ = D @ Q
+    damping = np.einsum("ij,ij->j", Q, DQ)
+    if abs(DQ - Q * damping).max() > MATRIX_ROUNDING * abs(D).max():
+        return None
+    ratio = scales[half:].max() / scales[:half].max()
+    blocks = np.zeros((half, 2, 2))
+    blocks[:, 0, 1], blocks[:, 1, 0], blocks[:, 1, 1] = s * ratio, stiffness / ratio, damping
+    eigenvalues, vectors = np.linalg.eig(blocks)
+    S = _real_basis(eigenvalues[:, None], vectors)
+    if not np.linalg.cond(S).max() <= _BASIS_CONDITION:
+        return None
+    S[:, 1] *= ratio
+    V = np.einsum("im,mab->mbai", Q, S).reshape(A.shape).T
+    V_inverse = np.einsum("mba,im->aimb", np.linalg.inv(S), Q).reshape(A.shape).T
+    T = _real_diagonal(eigenvalues.ravel())
+    return SchurForm(V, T, V_inverse, [DiagonalBlock(slice(0, len(A)), True)])
+
+
+def _real_basis(eigenvalues: Array, vectors: Array) -> Array:
+    """The real and imaginary parts of each pair of conjugate eigenvectors, in their place."""
+    return np.where(eigenvalues.imag < 0, -vectors.imag, vectors.real)
+
+
+def _real_diagonal(eigenvalues: Array) -> Array:
+    """The matrix that has these eigenvalues, in its `_real_basis`."""
+    rotation = np.maximum(eigenvalues.imag[:-1], 0)
+    return np.diag(eigenvalues.real) + np.diag(rotation, 1) - np.diag(rotation, -1)
+
+
 def halves(T: Array, span: slice) -> tuple[slice, slice]:
     """Cut `span` near its middle, but never through a 2×2 block of T."""
     middle = (span.start + span.stop) // 2
@@ -137,13 +180,12 @@ def _decouple(form: SchurForm, span: slice) -> bool:
     """Diagonalise one block of T in real arithmetic, if that is well conditioned."""
     T = form.T
     eigenvalues, vectors = linalg.eig(T[span, span])
-    S = np.where(eigenvalues.imag < 0, -vectors.imag, vectors.real)
+    S = _real_basis(eigenvalues, vectors)
     singular_values = linalg.svdvals(S)
     if singular_values[0] > _BASIS_CONDITION * singular_values[-1]:
         return False
     S_inverse = linalg.inv(S)
-    rotation = np.maximum(eigenvalues.imag[:-1], 0)
-    T[span, span] = np.diag(eigenvalues.real) + np.diag(rotation, 1) - np.diag(rotation, -1)
+    T[span, span] = _real_diagonal(eigenvalues)
     T[: span.start, span] = T[: span.start, span] @ S
     T[span, span.stop :] = S_inverse @ T[span, span.stop :]
     form.V[:, span] = form.V[:, span] @ S
