@@ -81,5 +81,7 @@ def test_a_run_of_transpositions_agrees_once_and_a_failure_inside_ends_it_on_eve
         norm, found = run()
         assert Counting.agreements == 2  # for the run, and for the norm
         assert norm == 2 * np.linalg.norm(X) and np.array_equal(found, 2 * X.T[columns.mine])
+        squares = [(rows.local(X) ** power).sum() for power in (0, 2)]
+        assert rows.norms(squares) == [np.sqrt(X.size), np.linalg.norm(X)]
         """,
     )

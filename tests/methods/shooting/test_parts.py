@@ -49,6 +49,14 @@ def test_the_series_matches_the_exponential_even_from_a_poor_radius(radius_facto
     assert relative_error(np.concatenate([Z[:, :n].ravel("F"), Z[:, n:].ravel()]), expected) < 1e-11
 
 
+def test_a_series_of_a_wave_adds_up_its_norms_once(monkeypatch):
+    system, sums, norms = examples.wave(7), [], Rows.norms
+    flow = ChebyshevFlow(ShootingOde(Rows(MPI.COMM_SELF, system.n), system.A0, system.A1))
+    monkeypatch.setattr(Rows, "norms", lambda *arguments: sums.append(0) or norms(*arguments))
+    flow.from_middle(np.random.default_rng(0).standard_normal((system.n, system.n)).T, 0.5)
+    assert len(sums) == 1
+
+
 def test_the_check_passes_the_truth_and_sees_each_defect():
     system = examples.wave(2)
     ode, W = ode_of(system.A0.toarray(), system.A1.toarray()), np.eye(8, order="F")
