@@ -23,18 +23,18 @@ _LEAST_SPREAD = -np.log2(EPS) / 2
 
 
 @np.errstate(all="ignore")
-def symmetrised(delta: Characteristic) -> Characteristic:
-    """T⁻¹ Δ T for the T of A0, or Δ itself if convection is weak or the delayed terms grow more."""
+def symmetrising(delta: Characteristic) -> Scaling | None:
+    """The similarity for A0, or None if convection is weak or the delayed terms would grow more."""
     try:
         exponents = _exponents(delta.A0)
     except np.linalg.LinAlgError:
-        return delta
+        return None
     if not np.ptp(exponents) > _LEAST_SPREAD:
-        return delta
+        return None
     # On this grid, the differences of the exponents are exact.
     exponents = np.round(exponents * 2**20) / 2**20
-    scaled = Scaling(exponents, -exponents).characteristic(delta)
-    return scaled if _couplings(scaled) < _couplings(delta) else delta
+    scaling = Scaling(exponents, -exponents)
+    return scaling if _couplings(scaling.characteristic(delta)) < _couplings(delta) else None
 
 
 def _couplings(delta: Characteristic) -> float:
@@ -48,12 +48,14 @@ def _exponents(A: Matrix) -> Array:
     pairs = sparse.coo_array(sparse.triu(sizes * sizes.T, 1))
     pairs.eliminate_zeros()
     i, j = pairs.row, pairs.col
-    drifts = pairs.data * (np.log2(sizes[i, j]) - np.log2(sizes[j, i])) if pairs.nnz else i
-    sources = np.bincount(i, drifts, n) - np.bincount(j, drifts, n)
-    if not sources.any():
+    drifts = np.ravel(np.log2(sizes[i, j]) - np.log2(sizes[j, i])) if pairs.nnz else np.zeros(0)
+    # No two exponents differ by more than this sum, which spares a symmetric A the solve.
+    if abs(drifts).sum() <= _LEAST_SPREAD:
         return np.zeros(n)
+    sources = np.bincount(i, pairs.data * drifts, n) - np.bincount(j, pairs.data * drifts, n)
     weights = pairs + pairs.T
     degrees = weights @ np.ones(n)
     first = np.unique(connected_components(weights)[1], return_index=True)[1]
+    # A further edge ties the first state of each part to 0, which makes the Laplacian regular.
     degrees[first] += np.where(degrees[first], degrees[first], 1)
     return factorize(sparse.csr_array(sparse.diags(degrees)) - weights).solve(sources)

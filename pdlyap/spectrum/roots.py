@@ -19,7 +19,7 @@ from pdlyap.linalg.estimates import gaussian
 from pdlyap.linalg.matrices import Array, as_count
 from pdlyap.model.characteristic import Characteristic
 from pdlyap.model.explicit import explicit
-from pdlyap.model.symmetry import symmetrised
+from pdlyap.model.symmetry import symmetrising
 from pdlyap.model.system import DelaySystem, as_system, interior
 from pdlyap.model.terms import beyond_retarded, characteristic_of, system_fingerprint
 from pdlyap.parallel.context import Context, logged, open_context, together
@@ -252,9 +252,8 @@ def some_roots_beyond(context: Context, system: DelaySystem, level: float) -> Ar
     An empty array means that there are none, and None that only a long search could tell.
     """
     with logged("RootsStability"):
-        bounds = _bounds_unless_certified(
-            context, _simplified(context, _interior(context, system)).shifted(level)
-        )
+        delta = _simplified(context, _interior(context, system)).shifted(level)
+        bounds = _bounds_unless_certified(context, delta)
         if bounds is None:
             return np.zeros(0, complex)
         try:
@@ -335,7 +334,10 @@ def _deciding_roots(
 def _bounds_unless_certified(
     context: Context, delta: Characteristic, is_tried: bool = False
 ) -> Bounds | None:
-    """The bounds for a search. Δ is tried as it is first, as a similarity spoils a symmetric E."""
+    """The bounds for a search, or None if a certificate proves stability.
+
+    Δ itself comes first, unless it `is_tried` already, since a similarity spoils a symmetric E.
+    """
     if not is_tried and _is_certified(context, delta):
         return None
     similar = _symmetrised(context, delta)
@@ -395,8 +397,9 @@ def _simplified(context: Context, system: DelaySystem) -> Characteristic:
 
 
 def _symmetrised(context: Context, delta: Characteristic) -> Characteristic:
+    scaling = context.on_root(lambda: symmetrising(delta))
     with together(context.comm):
-        return symmetrised(delta)
+        return scaling.characteristic(delta) if scaling else delta
 
 
 def _verdict(context: Context, bounds: Bounds, findings: Findings) -> Verdict:

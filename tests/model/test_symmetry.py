@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.special import lambertw
 
 import pdlyap
-from pdlyap.model.symmetry import symmetrised
+from pdlyap.model.symmetry import symmetrising
 from pdlyap.model.terms import characteristic_of
 
 N, DRIFT, TAU = 400, 0.25, 10.0
@@ -36,10 +36,10 @@ def test_a_flow_in_two_dimensions_becomes_symmetric_though_T_would_overflow():
     A0 = sparse.kronsum(flow(2000, 0.6), flow(3, -0.8))
     delta = characteristic_of(pdlyap.DelaySystem(A0, -sparse.identity(6000), 1))
     bands = [sparse.diags([a, -2, a], [-1, 0, 1], (n, n)) for a, n in [(0.8, 2000), (0.6, 3)]]
-    assert abs(symmetrised(delta).A0 - sparse.kronsum(*bands)).max() < 1e-5
+    assert abs(symmetrising(delta).of(delta.A0) - sparse.kronsum(*bands)).max() < 1e-5
 
 
 def test_a_loop_against_the_flow_is_left_as_it_is():
     A1 = sparse.csr_array(([-0.1], ([0], [N - 1])), (N, N))
     delta = characteristic_of(pdlyap.DelaySystem(flow(), A1, 1))
-    assert symmetrised(delta) is delta
+    assert symmetrising(delta) is None
