@@ -2,8 +2,10 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from pdlyap.errors import ConvergenceError, UnstableError
-from pdlyap.linalg.matrices import Array
+from pdlyap.linalg.matrices import EPS, Array, to_dense
 from pdlyap.methods.collocation.method import Collocation
 from pdlyap.methods.lowrank.projection import Projection
 from pdlyap.methods.method import Preference, Problem, method_named
@@ -61,8 +63,16 @@ def _solve(problem: Problem, system: DelaySystem, rtol: float, has_slow_modes: b
             quadrature.budget = _BUDGET * quadrature.seconds()
             with suppress(ConvergenceError):
                 return quadrature.solve(_SHARE * rtol)
+        _require_moderate_growth(system)
         core = collocation.iterate(_SHARE * rtol)
         return collocation.secured(core, collocation.probe()) if has_slow_modes else core
+
+
+def _require_moderate_growth(system: DelaySystem) -> None:
+    """The projection of a structure may be so unstable that collocation would fail, and slowly."""
+    growth = longest_delay(system) * np.linalg.eigvals(to_dense(system.A0)).real.max()
+    if growth > -np.log(EPS):
+        raise ConvergenceError(f"its errors would grow by exp({growth:.3g}) over the delay")
 
 
 def _known_stable(problem: Problem, small: Problem) -> Problem | None:

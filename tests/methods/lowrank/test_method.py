@@ -13,6 +13,7 @@ import pdlyap
 from pdlyap import ConvergenceError, DelaySystem, InputError
 from pdlyap.examples import heated_rod, wave
 from pdlyap.linalg.matrices import to_dense
+from pdlyap.methods.lowrank import core
 from pdlyap.methods.lowrank.method import suits
 from pdlyap.methods.lowrank.plant import DualPlant
 from pdlyap.methods.lowrank.search import solve_lowrank
@@ -252,3 +253,10 @@ def test_a_checkpoint_resumes_the_search():
     assert len(second.offers) == 1 < len(first.offers)
     assert resumed.iterations == whole.iterations
     assert error(resumed, whole) < 1e-8
+
+
+def test_a_wildly_unstable_core_is_refused_before_any_iteration(monkeypatch):
+    monkeypatch.setattr(core.Collocation, "iterate", pytest.fail)
+    system = DelaySystem(np.diag([-1.0, 40.0]), 0.1 * np.ones((2, 2)), 1, C=[1, 1])
+    with open_context() as context, pytest.raises(ConvergenceError, match=r"grow by exp\(40\)"):
+        core._solve(problem_of(context, system), system, 1e-8, has_slow_modes=False)
