@@ -32,6 +32,8 @@ _NODES_STEP = 8
 _FEW_LAGS = 100
 # The work arrays for more times fall out of the cache. A hundred delays make 10,000 pairs.
 _TIMES_AT_ONCE = 1000
+# One product with the matrix of a map has this many times the flop rate of its thin factors.
+_ONE_PRODUCT_SPEED = 4
 
 
 @dataclass(frozen=True, order=True)
@@ -119,6 +121,9 @@ class Expansion:
         if lags.size == 1:
             weights = self.band.weights(np.array([t]), count)
             return (columns @ (basis.T * weights.ravel() @ basis)).reshape(X.shape)
+        size, flops = X.shape[-1], count * lags.size * (degrees + lags.size)
+        if len(columns) > 2 * size and size**2 <= _ONE_PRODUCT_SPEED * flops:
+            return (columns @ self.weighted(np.eye(size), t)).reshape(X.shape)
         lag, degree = np.nonzero(np.arange(degrees) < self.lengths[:, None])
         padded = np.zeros((degrees, lags.size, len(columns)), complex)
         padded[degree, lag] = columns.T

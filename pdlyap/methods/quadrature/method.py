@@ -24,6 +24,8 @@ _TERMS_PER_SERIES = 6
 _CALLS_PER_FREQUENCY = 12
 # The passes over memory for each entry of a term of that series.
 _PASSES_PER_ENTRY = 60
+# Too little work beside the stability check leave all ranks but one idle, and too many only one.
+_IDLE_MARGIN = 2
 
 
 class Quadrature(Method):
@@ -49,7 +51,8 @@ class Quadrature(Method):
     def solve(self, rtol: float) -> QuadratureSolution:
         stability = None
         if idle := self.problem.conditioning.idle_seconds():
-            stability = Precondition(self._require_stable, idle / self._seconds_per_frequency)
+            frequencies = _IDLE_MARGIN * idle / self._seconds_per_frequency
+            stability = Precondition(self._require_stable, frequencies)
         else:
             self._require_stable()
         try:

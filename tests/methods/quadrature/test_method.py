@@ -121,7 +121,7 @@ def test_auto_then_goes_to_another_method():
 
 
 def test_the_algebraic_condition_shows_an_unstable_root_by_itself(monkeypatch):
-    monkeypatch.setattr(Conditioning, "require_stable", lambda self: None)
+    monkeypatch.setattr(Conditioning, "require_stable", lambda self, job: None)
     with pytest.raises(ConvergenceError, match=r"reached a residual of [1-9]"):
         integrate(known.pure_delay(tau=2))
 
