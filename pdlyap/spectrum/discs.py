@@ -46,7 +46,7 @@ class _Guess(NamedTuple):
     """The power method's estimates at the centre of a box."""
 
     inverse_distance: float  # to the nearest eigenvalue of (A0, E)
-    unit_gain: float  # the loop gain, over the norm of the delayed terms
+    unit_gains: Array  # for each delayed term, the loop gain over its norm
 
 
 class Discs:
@@ -150,17 +150,25 @@ class Discs:
         resolvent = [lambda x: solve(real_times(delta.E, x))]
         inverse_distance = spectral_radius(resolvent, start, _POLE_STEPS)
         weights = self._weights(box, _centre(box))[2:]
-        if not weights.any():
-            return _Guess(inverse_distance, 0.0)
+        unit_gains = np.zeros(len(weights))
+        # The norms do not tell how the two kinds compare, as only one enters algebraic equations.
+        for is_of_kind in delta.is_derivative, ~delta.is_derivative:
+            if (own := weights * is_of_kind).any():
+                unit_gains[is_of_kind] = self._unit_gain(own, solve, start)
+        return _Guess(inverse_distance, unit_gains)
+
+    def _unit_gain(self, weights: Array, solve: Operator, start: Array) -> float:
+        """The loop gain of the delayed terms with these weights, over their norm."""
+        delta = self._delta
         # With unrelated phases the terms add up in their squares.
         z = weights / weights.max() * np.exp(1j * np.arange(len(weights)) ** 2)
         gain = spectral_radius([lambda x: solve(delta.combine_delayed(z, x))], start, _GAIN_STEPS)
-        return _Guess(inverse_distance, gain / float(np.linalg.norm(z * delta.norms[2:])))
+        return gain / float(np.linalg.norm(z * delta.norms[2:]))
 
     def _sizes(self, box: _Box, weights: Array) -> Array:
         """The guess at the spectral radius of each term."""
-        inverse_distance, unit_gain = self._guesses[box]
-        return weights * np.concatenate([[inverse_distance, 0], unit_gain * self._delta.norms[2:]])
+        inverse_distance, unit_gains = self._guesses[box]
+        return weights * np.concatenate([[inverse_distance, 0], unit_gains * self._delta.norms[2:]])
 
     def _loop_gain(self, box: _Box) -> float:
         """The guess at the loop gain, up to 1."""

@@ -9,6 +9,7 @@ from pdlyap import DelaySystem
 from pdlyap.model.descriptor import regularised
 from pdlyap.model.terms import characteristic_of
 from pdlyap.spectrum.bounds import Bounds
+from pdlyap.spectrum.discs import Discs
 from pdlyap.spectrum.modes import Modes
 
 MODELS = {
@@ -72,3 +73,10 @@ def test_a_delayed_algebraic_equation_counts_once(gain, has_chain):
     system = DelaySystem([[-1, 0], [1, -1]], np.diag([0, gain]), 1, E=np.diag([1e-5, 0]))
     modes = Modes(regularised(characteristic_of(system)))
     assert modes.excludes(-0.1, 0.0) != has_chain
+
+
+def test_discs_weigh_a_delayed_algebraic_equation_beside_a_neutral_term():
+    """The roots have exp(−λ) = 2, (1 + 0.2 exp(−λ)) λ = −1, or λ = −10⁵, so all are stable."""
+    E, H, A1 = np.diag([1e-5, 1, 0]), np.diag([0, 0.2, 0]), np.diag([0, 0, 0.5])
+    delta = characteristic_of(DelaySystem(-np.eye(3), A1, 1, E=E, H=H, tau_H=1))
+    assert Discs(delta).height(0.0, 2e5, 2e5, least=20) <= 20
