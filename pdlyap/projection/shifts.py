@@ -245,10 +245,7 @@ def _blocks_of(rows: Rows, ours: dict[int, Array]) -> dict[int, Array]:
     outgoing = {
         rank: {band: X[part] for band, X in ours.items()} for rank, part in enumerate(rows.parts)
     }
-    blocks = outgoing.pop(rows.comm.rank)
-    for theirs in deliver(rows.comm, outgoing):
-        blocks |= theirs
-    return blocks
+    return {band: X for theirs in deliver(rows.comm, outgoing) for band, X in theirs.items()}
 
 
 def _strongest(solutions: Solutions, index: int, steps: int, is_shift: bool) -> Correction:
