@@ -6,16 +6,17 @@ On the step, x, z and the forcing f are polynomials of degree s − 1, with Lege
 
 with D_kj = 2k + 1 for j ≥ k, and (2k + 1) (−1)^(j + k) below. A delayed term enters by its L2
 projection. If the delay is shorter than the step, part of that is P x for the unknown x itself, and
-couples the stages. A small system is then solved whole. A large one is solved by iteration, with
-each P replaced by a number in the preconditioner, so that the stages of linalg/radau.py serve.
-If it is dense, the preconditioner works in the eigenvectors of the plant, which serve every length.
+couples the stages. A small system is then solved whole. A large one is solved by iteration, and the
+preconditioner uses the stages of linalg/radau.py. It adds a coupling of low rank by Woodbury's
+formula, and in any other replaces each P by a number. For a dense plant it works in the
+eigenvectors, which serve every length.
 """
 
-from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
+from pdlyap.linalg.estimates import Operator
 from pdlyap.linalg.lu import LU, dense_lu
 from pdlyap.linalg.matrices import Array, to_dense
 from pdlyap.linalg.modal import ApproximateLU
@@ -27,6 +28,8 @@ from pdlyap.simulation.signal import Signal, polynomials
 _FEW_UNKNOWNS = 200
 # A shorter step is cheaper than more iterations.
 _MOST_ITERATIONS = 30
+# Woodbury's formula takes a solve for each coefficient of the signals. So many repay that.
+_FEW_COEFFICIENTS = 70
 
 
 class Step:
@@ -46,20 +49,21 @@ class Step:
         # Whether a solve with the factors is known to need no correction.
         self._is_direct = False
         self._modal: list[ApproximateLU] = []
+        # It must not refer to the step, or the factors would outlive it until a garbage collection.
+        self._approximate: Operator
+        self.nbytes = 0
         if delta.n * terms <= _FEW_UNKNOWNS:
-            self._factors, self._approximate = [dense_lu(self._matrix())], self._solve_whole
+            self._factors = [dense_lu(self._matrix())]
+            self._approximate = partial(_solve_whole, self._factors[0])
+        elif overlaps and delta.split.rank * terms <= min(
+            _FEW_COEFFICIENTS, delta.pencil.fill / delta.n
+        ):
+            # The formula's vectors then take about as much memory as the factors.
+            self._approximate = self._with_couplings(self._stage_solver({}))
         else:
             means = {lag: np.trace(P) / terms for lag, P in overlaps.items()}
-            weights = np.array([means.get(equation.clock.ticks(tau), 0.0) for tau in delta.taus])
-            rule = radau_rule(terms)
-            shifts = (rule.shift(group, self._seconds) for group in rule.groups)
-            pencil = delta.sweep_pencil(1)
-            self._factors = [pencil.factor(delta.functions(shift, weights)) for shift in shifts]
-            self._modal = [lu for lu in self._factors if isinstance(lu, ApproximateLU)]
-            self._mass_weights = weights * delta.is_derivative
-            is_modal = len(self._modal) == len(self._factors) and not self._mass_weights.any()
-            self._approximate = self._solve_in_modes if is_modal else self._solve_in_states
-        self.nbytes = sum(lu.nbytes for lu in self._factors)
+            self._approximate = self._stage_solver(means)
+        self.nbytes += sum(lu.nbytes for lu in self._factors)
 
     def solve(self, start: Array, known: Array, rtol: float) -> Array | None:
         """x, from z(0) and the known parts of f and of z. None if the iteration fails."""
@@ -83,10 +87,11 @@ class Step:
         equation = self._equation
         forces = equation.accurate_A0(X.reshape(len(X), -1)).reshape(X.shape)
         image = equation.momenta(X) @ self._slopes.T - forces
-        if self._couplings:
-            signals = equation.signals(X)
-            image -= sum(applied(L, signals @ weights.T) for L, weights in self._couplings)
-        return image
+        return image - self._coupled(equation.signals(X)) if self._couplings else image
+
+    def _coupled(self, signals: Array) -> Array:
+        """The forcing that a step's own signals cause within it."""
+        return np.sum([applied(L, signals @ weights.T) for L, weights in self._couplings], axis=0)
 
     def _matrix(self) -> Array:
         delta = self._equation.delta
@@ -98,35 +103,65 @@ class Step:
         blocks = sum(A[:, None, :, None] * weights[:, None] for A, weights in pairs)
         return np.reshape(blocks, (delta.n * len(self._start), -1))
 
-    def _solve_whole(self, right_side: Array) -> Array:
-        n, columns, terms = right_side.shape
-        X = self._factors[0].solve(right_side.swapaxes(1, 2).reshape(-1, columns))
-        return np.ascontiguousarray(X.reshape(n, terms, columns).swapaxes(1, 2))
-
-    def _solve_in_states(self, right_side: Array) -> Array:
-        delta, weights = self._equation.delta, self._mass_weights
+    def _stage_solver(self, means: dict[int, float]) -> Operator:
+        """Factor the stages, with these numbers for the P of some delays, and 0 for the others."""
+        equation, delta = self._equation, self._equation.delta
+        weights = np.array([means.get(equation.clock.ticks(tau), 0.0) for tau in delta.taus])
+        rule, pencil = radau_rule(self._basis.terms), delta.sweep_pencil(1)
+        shifts = (rule.shift(group, self._seconds) for group in rule.groups)
+        self._factors = [pencil.factor(delta.functions(shift, weights)) for shift in shifts]
+        self._modal = [lu for lu in self._factors if isinstance(lu, ApproximateLU)]
+        neutral = weights * delta.is_derivative
+        if len(self._modal) == len(self._factors) and not neutral.any():
+            return partial(_solve_in_modes, self._seconds, self._modal)
 
         def mass(block: Array) -> Array:
-            if not weights.any():
-                return delta.E @ block
-            return delta.E @ block + delta.combine_delayed(weights, block)
+            momenta = equation.momenta(block)
+            return momenta + delta.combine_delayed(neutral, block) if neutral.any() else momenta
 
-        is_plain = delta.has_unit_mass and not weights.any()
-        return self._solve_by_stages(right_side, self._factors, None if is_plain else mass)
+        is_plain = delta.has_unit_mass and not neutral.any()
+        return partial(_solve_by_stages, self._seconds, self._factors, None if is_plain else mass)
 
-    def _solve_in_modes(self, right_side: Array) -> Array:
-        """There the mass is I, so all stages share the two products with the eigenvectors."""
-        first, factors = self._modal[0], [lu.modal for lu in self._modal]
-        return applied(first.V, self._solve_by_stages(applied(first.W, right_side), factors, None))
+    def _with_couplings(self, uncoupled: Operator) -> Operator:
+        """Woodbury's formula, in which the unknowns are the coefficients of the signals."""
+        equation, terms = self._equation, self._basis.terms
+        count = equation.delta.split.rank * terms
 
-    def _solve_by_stages(
-        self, right_side: Array, factors: list[LU], mass: Callable[[Array], Array] | None
-    ) -> Array:
-        start, terms = np.zeros(right_side.shape[:2]), right_side.shape[2]
-        to_stages, from_stages = _stage_maps(terms)
-        forcing = to_stages @ right_side.reshape(-1, terms).T
-        stages = solve_stages(start, forcing, self._seconds, factors, mass)
-        return (stages.T @ from_stages.T).reshape(right_side.shape)
+        def coefficients(X: Array) -> Array:
+            return equation.signals(X).swapaxes(1, 2).reshape(count, -1)
+
+        effects = uncoupled(self._coupled(np.eye(count).reshape(-1, terms, count).swapaxes(1, 2)))
+        loop = dense_lu(np.eye(count) - coefficients(effects))
+        self.nbytes += effects.nbytes
+
+        def solve(right_side: Array) -> Array:
+            X = uncoupled(right_side)
+            return X + loop.solve(coefficients(X)).T @ effects
+
+        return solve
+
+
+def _solve_whole(lu: LU, right_side: Array) -> Array:
+    n, columns, terms = right_side.shape
+    X = lu.solve(right_side.swapaxes(1, 2).reshape(-1, columns))
+    return np.ascontiguousarray(X.reshape(n, terms, columns).swapaxes(1, 2))
+
+
+def _solve_by_stages(
+    seconds: float, factors: list[LU], mass: Operator | None, right_side: Array
+) -> Array:
+    start, terms = np.zeros(right_side.shape[:2]), right_side.shape[2]
+    to_stages, from_stages = _stage_maps(terms)
+    stages = solve_stages(
+        start, to_stages @ right_side.reshape(-1, terms).T, seconds, factors, mass
+    )
+    return (stages.T @ from_stages.T).reshape(right_side.shape)
+
+
+def _solve_in_modes(seconds: float, factors: list[ApproximateLU], right_side: Array) -> Array:
+    """There the mass is I, so all stages share the two products with the eigenvectors."""
+    first, modal = factors[0], [lu.modal for lu in factors]
+    return applied(first.V, _solve_by_stages(seconds, modal, None, applied(first.W, right_side)))
 
 
 @cache
@@ -150,9 +185,7 @@ def _overlap(delay: int, length: int, terms: int) -> Array:
     return signal.projected(-delay, length - delay).piece[:, 0].T
 
 
-def _conjugate_residuals(
-    apply: Callable[[Array], Array], residual: Array, tolerance: float
-) -> Array | None:
+def _conjugate_residuals(apply: Operator, residual: Array, tolerance: float) -> Array | None:
     """Solve apply(X) = residual by the generalised conjugate residual method, each column alone."""
 
     def inner(X: Array, Y: Array) -> Array:

@@ -228,6 +228,10 @@ def test_nor_is_one_that_stays_hidden_behind_a_larger_mode_for_long():
     assert pdlyap.simulate(flutter, [30], history=[1, 1e-12, 0]).item() == pytest.approx(
         exact, 1e-8
     )
+    A0 = linalg.block_diag(flutter.A0, 0.5, -np.diag(np.geomspace(1, 1e4, 16)))
+    wide = DelaySystem(A0, np.diag(-1.0 * (np.arange(20) > 3)), 1, C=np.arange(20) < 2)
+    y = pdlyap.simulate(wide, [30], history=np.pad([1, 1e-12], (0, 18)))
+    assert y.item() == pytest.approx(exact, 1e-8)
     B = [np.array([[1], [0]]), np.array([[0], [1e-30]])]
     late = DelaySystem(np.diag([-1, 300.0]), B=B, tau_B=[0, 5], C=[1, 1])
     assert pdlyap.impulse_response(late, [5.5]).item() == pytest.approx(1e-30 * np.exp(150), 1e-8)
@@ -264,6 +268,25 @@ def test_a_dense_plant_is_stepped_in_its_eigenvectors(kind, monkeypatch):
     y = pdlyap.step_response(lattice.system_of(model), [0.3, 1.1])
     assert_close(y, lattice.response(model, [0.3, 1.1]))
     assert set(factored) == {kind != "defective"}
+
+
+def test_short_delays_of_low_rank_take_few_iterations(monkeypatch):
+    """Further states that nothing drives leave the response of two, which are solved whole."""
+    random, calls = np.random.default_rng(2), []
+    A0, A1, H = [[-0.2, 1], [-1, -0.3]], [[-0.5, 0.1], [0.2, -0.8]], [[0.3, 0], [0.1, -0.2]]
+    exact = pdlyap.step_response(DelaySystem(A0, A1, 0.01, np.eye(2), [1, 0], H=H, tau_H=0.02), [9])
+    turn = linalg.qr(random.standard_normal((60, 60)))[0]
+    A0, Q = turn @ linalg.block_diag(A0, -np.eye(58)) @ turn.T, turn[:, :2]
+    system = DelaySystem(A0, Q @ A1 @ Q.T, 0.01, Q, Q[:, 0], H=Q @ H @ Q.T, tau_H=0.02)
+    for name in "solve", "_apply":
+
+        def counted(*arguments, name=name, method=getattr(step.Step, name)):  # noqa: B008
+            calls.append(name)
+            return method(*arguments)
+
+        monkeypatch.setattr(step.Step, name, counted)
+    assert_close(pdlyap.step_response(system, [9]), exact)
+    assert calls.count("_apply") <= 1.5 * calls.count("solve")
 
 
 @pytest.mark.parametrize("rank", [1, 40])

@@ -65,6 +65,7 @@ FILES = {
     "hinf-rail": (gains.large_rail, "the same, for the H-infinity norm"),
     "step-rail": (responses.rail, "the same, for a step response"),
     "grid": (large_models.grid, "the power system bips98_606"),
+    "step-grid": (responses.grid, "the same, for a step response"),
 }
 
 parser = argparse.ArgumentParser(
