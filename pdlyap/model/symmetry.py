@@ -15,11 +15,12 @@ from scipy.sparse.csgraph import connected_components
 
 from pdlyap.linalg.lu import factorize
 from pdlyap.linalg.matrices import EPS, Array, Matrix
-from pdlyap.model.balance import Scaling
+from pdlyap.model.balance import LEAST_IMPROVEMENT, Scaling
 from pdlyap.model.characteristic import Characteristic
 
-# A T that spans fewer binary digits would save an eigensolver less than half of its accuracy.
-_LEAST_SPREAD = -np.log2(EPS) / 2
+# The binary digits that T must span. It spoils the symmetry of an E, on which the best bounds on
+# the roots rest, and then has to save an eigensolver half of its accuracy.
+_LEAST_SPREAD, _LEAST_SPREAD_WITH_MASS = np.log2(LEAST_IMPROVEMENT), -np.log2(EPS) / 2
 
 
 @np.errstate(all="ignore")
@@ -29,7 +30,7 @@ def symmetrising(delta: Characteristic) -> Scaling | None:
         exponents = _exponents(delta.A0)
     except np.linalg.LinAlgError:
         return None
-    if not np.ptp(exponents) > _LEAST_SPREAD:
+    if not np.ptp(exponents) > (_LEAST_SPREAD if delta.has_unit_mass else _LEAST_SPREAD_WITH_MASS):
         return None
     # On this grid, the differences of the exponents are exact.
     exponents = np.round(exponents * 2**20) / 2**20
