@@ -10,8 +10,10 @@ from contextlib import suppress
 import numpy as np
 
 from pdlyap.errors import ConvergenceError
-from pdlyap.model.system import DelaySystem
-from pdlyap.parallel.context import Context
+from pdlyap.model.descriptor import regularised
+from pdlyap.model.system import DelaySystem, SystemTerms
+from pdlyap.model.terms import characteristic_of
+from pdlyap.parallel.context import Context, together
 from pdlyap.spectrum.roots import search_roots, some_roots_beyond
 from pdlyap.spectrum.winding import MOST_STATES
 
@@ -26,6 +28,9 @@ def growing_modulus(context: Context, system: DelaySystem, horizon: float) -> fl
     """The largest modulus of a root that is found to grow much by the horizon, or 0. Collective."""
     if not horizon:
         return 0.0
+    with together(context.comm):
+        # This is the form that is stepped. Rounding in a singular E can pass for a huge root.
+        system = SystemTerms(regularised(characteristic_of(system)).terms).system()
     level = _HARMLESS_GROWTH / horizon
     moduli = [abs(root) for root in _roots(context.aside(""), system, level) if root.real >= level]
     return context.comm.bcast(float(max(moduli, default=0)))

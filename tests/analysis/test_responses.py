@@ -237,7 +237,17 @@ def test_nor_is_one_that_stays_hidden_behind_a_larger_mode_for_long():
     assert pdlyap.impulse_response(late, [5.5]).item() == pytest.approx(1e-30 * np.exp(150), 1e-8)
 
 
-def test_nor_does_a_small_model_lose_such_a_mode():
+def test_rounding_in_a_singular_mass_is_no_growing_mode(monkeypatch):
+    monkeypatch.setattr(march, "_MOST_ATTEMPTS", 500)
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        model = lattice.random_model(random, "stiff descriptor", [0.6])
+        turn = linalg.qr(random.standard_normal(model["E"].shape))[0]
+        y = pdlyap.step_response(lattice.system_of(model, turn.T, turn), [1])
+        assert_close(y, lattice.response(model, [1]))
+
+
+def test_a_small_model_keeps_a_hidden_growing_mode():
     """By then the rod has settled at its G(0)."""
     rod = pdlyap.examples.heated_rod(40)
     A0 = sparse.block_diag([rod.A0, [[1, 10], [-10, 1]]])
