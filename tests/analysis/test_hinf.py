@@ -39,7 +39,7 @@ if MPI.COMM_WORLD.rank == 2:
             assert result["frequency"] == pytest.approx(frequency, abs=1e-6)
             assert result["error_estimate"] <= 1e-8
     assert bands == pytest.approx((1.2553295203,) * 2, rel=1e-9)
-    peak = known.hinf_norms()[2][0].transfer_function(1.655465j)
+    peak = known.hinf_norms()[2][0].transfer_function(1.655465)
     assert abs(peak).item() == pytest.approx(2.578790216, rel=1e-9)
     assert values[0] == pytest.approx(values[1], rel=1e-7)
 
