@@ -18,7 +18,7 @@ from scipy import fft, linalg, signal, sparse, special
 
 import pdlyap
 from pdlyap import ConvergenceError, DelaySystem, InputError, PdlyapWarning
-from pdlyap.simulation import choice, implicit, march, step
+from pdlyap.simulation import choice, growth, implicit, march, step
 
 DELAYED_LAG = DelaySystem(0, -1, 1, B=1, C=1)
 
@@ -235,6 +235,21 @@ def test_nor_is_one_that_stays_hidden_behind_a_larger_mode_for_long():
     B = [np.array([[1], [0]]), np.array([[0], [1e-30]])]
     late = DelaySystem(np.diag([-1, 300.0]), B=B, tau_B=[0, 5], C=[1, 1])
     assert pdlyap.impulse_response(late, [5.5]).item() == pytest.approx(1e-30 * np.exp(150), 1e-8)
+
+
+def test_a_long_search_follows_short_ones_that_cannot_tell_and_warns_if_it_fails(monkeypatch):
+    A0 = linalg.block_diag(-0.01, [[1, 100], [-100, 1]], -np.diag(np.geomspace(1, 1e4, 16)))
+    system, history = DelaySystem(A0, C=np.arange(19) < 2), np.pad([1, 1e-12], (0, 17))
+    monkeypatch.setattr(growth, "some_roots_beyond", lambda *_: None)
+    exact = np.exp(-0.3) + 1e-12 * np.exp(30) * np.cos(3000)
+    assert pdlyap.simulate(system, [30], history=history).item() == pytest.approx(exact, 1e-8)
+
+    def undecided(*_):
+        raise ConvergenceError("no verdict")
+
+    monkeypatch.setattr(growth, "require_stable", undecided)
+    with pytest.warns(PdlyapWarning, match="may lack an unstable mode"):
+        pdlyap.simulate(system, [30], history=history)
 
 
 def test_rounding_in_a_singular_mass_is_no_growing_mode(monkeypatch):
