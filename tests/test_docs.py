@@ -83,6 +83,8 @@ def test_every_option_of_the_options_page_is_used_and_keeps_the_answer():
             settings = [setting.replace(old, new) for setting in settings]
     # The next test runs the two that PETSc reads at start-up.
     settings = [setting for setting in settings if setting not in ("-log_view", "-memory_view")]
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        settings = [setting for setting in settings if not setting.endswith(" mumps")]
     assert len(settings) > 20
     printed = launch.run_script(
         2,

@@ -49,8 +49,8 @@ _INVARIANT = 1e-3  # the most that the resolvent may map out of an invariant sub
 class DominantSubspace:
     """An orthonormal basis that SLEPc extends, and the operator deflated by it. Collective.
 
-    `guesses` sets `is_invariant`, without which the deflation may hide a root. `excludes` sets
-    `abscissa`, a rough real part of the rightmost roots that are not in the basis.
+    `guesses` sets `is_invariant`, without which the deflation may hide a root, and `guess_error`.
+    `excludes` sets `abscissa`, a rough real part of the rightmost roots that are not in the basis.
     """
 
     def __init__(
@@ -68,6 +68,7 @@ class DominantSubspace:
         self._largest_real_part = -np.inf  # the largest real part seen
         self._outliers: list[Array] = []  # the Ritz vectors on which `excludes` last failed
         self.is_invariant, self.abscissa, self.rate_error = True, 0.0, operator.rate_error
+        self.guess_error = 0.0
         self.lengthen(horizon)
 
     @property
@@ -144,7 +145,10 @@ class DominantSubspace:
         projected = self._rows.sum(basis @ np.array(images).T)
         if not rough:
             residual = self._rows.norm(np.array(images) - projected.T @ basis)
-            self.is_invariant = bool(residual <= _INVARIANT * np.linalg.norm(projected, 2))
+            size = float(np.linalg.norm(projected, 2))
+            self.is_invariant = residual <= _INVARIANT * size
+            # An eigenvalue θ of the resolvent moves by about the residual, and its root by δθ / θ².
+            self.guess_error = residual / size**2 if self.is_invariant else 0.0
         values, vectors = self._context.on_root(lambda: linalg.eig(projected))
         return guesses_from_resolvent(
             self._operator.real_pole, values, np.array(states).T @ vectors

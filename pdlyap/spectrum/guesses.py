@@ -42,3 +42,4 @@ class Estimates:
     guesses: list[Guess]
     decides_stability: bool = True  # they include an unstable root, if the region has one
     failure: str | None = None
+    error: float = 0.0  # about how far inexact eigenvectors have moved them

@@ -68,9 +68,9 @@ class KrylovSearch:
         deadline = self._spent_before + min(seconds, allowed)
         attempts = (self._attempt(attempt, deadline) for attempt in itertools.count())
         outcome = next(each for each in attempts if not isinstance(each, _Again))
-        if isinstance(outcome, Estimates):
-            return outcome
-        return self._incomplete(outcome, is_last_chance=seconds > allowed)
+        if not isinstance(outcome, Estimates):
+            outcome = self._incomplete(outcome, is_last_chance=seconds > allowed)
+        return replace(outcome, error=self._subspace.guess_error)
 
     def _attempt(self, attempt: int, deadline: float) -> Estimates | Stop | _Again:
         subspace, region = self._subspace, self._region

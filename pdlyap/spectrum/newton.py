@@ -100,13 +100,16 @@ def refine_all(delta: Characteristic, guess: complex, x: Array, scale: float) ->
     if first and _is_isolated(delta, first, guess, x, scale):
         return [first]
     roots = [first] if first else []
-    error = guess - first.value if first else scale / 100
-    for _ in range(_HIGH_MULTIPLICITY):
-        # Off the real axis, since two real guesses may stand for a complex pair.
-        root = refine(delta, guess + 0.5j * abs(error), x, roots)
-        if root is None or abs(root.value - guess) > scale or any(map(root.coincides, roots)):
+    # Off the real axis, since two real guesses may stand for a complex pair. Close to the axis
+    # between such pairs, the iteration may still wander.
+    for offset in [abs(guess - first.value)] if first else [scale / 100, scale / 10]:
+        for _ in range(_HIGH_MULTIPLICITY):
+            root = refine(delta, guess + 0.5j * offset, x, roots)
+            if root is None or abs(root.value - guess) > scale or any(map(root.coincides, roots)):
+                break
+            roots.append(root)
+        if roots:
             break
-        roots.append(root)
     return roots
 
 

@@ -39,10 +39,11 @@ class RefinedRoots:
             return 0.0
         return self.roots[count - 1].value.real if len(self.roots) >= count else -np.inf
 
-    def add(self, guesses: list[Guess], count: int) -> complex | None:
+    def add(self, guesses: list[Guess], count: int, known_error: float = 0.0) -> complex | None:
         """Refine the guesses that may belong among the `count` rightmost roots.
 
-        Returns the rightmost guess that no root explains, if there is one.
+        Returns the rightmost guess that no root explains, if there is one. The guesses may have
+        a `known_error`, which beside an integrator can exceed the size of the slow roots.
         """
         pending = [guess for guess in guesses if guess[0].imag >= 0]
         pending.sort(key=lambda guess: -guess[0].real)
@@ -57,7 +58,7 @@ class RefinedRoots:
             if not batch:
                 break
             pending = pending[len(batch) :]
-            has_new_root, failures = self._add_batch(batch)
+            has_new_root, failures = self._add_batch(batch, known_error)
             unexplained += failures
             is_tie = first - level < error
             if is_tie or unexplained or not has_new_root:
@@ -67,12 +68,12 @@ class RefinedRoots:
     def _may_change_verdict(self, guess: complex) -> bool:
         return self.level(1) < 0 and guess.real > -_GUESS_ERROR * self._rate
 
-    def _add_batch(self, batch: list[Guess]) -> tuple[bool, list[complex]]:
+    def _add_batch(self, batch: list[Guess], known_error: float) -> tuple[bool, list[complex]]:
         """Whether the guesses led to a new root, and the points that no true root explains."""
         results = spread(self._comm, self._refine, batch)
         self._budget.spend(len(batch) * _FACTORISATIONS_PER_ROOT * self._delta.factor_seconds())
         pairs = zip(batch, results, strict=True)
-        unexplained = [s for (s, _), roots in pairs if not self._explains(roots, s)]
+        unexplained = [s for (s, _), roots in pairs if not self._explains(roots, s, known_error)]
         known = [root for root in self.roots if root.multiplicity]
         new = [root for root in chain(*results) if not any(map(root.coincides, known))]
         if new:
@@ -88,12 +89,12 @@ class RefinedRoots:
         """The distance within which a root can be the cause of a guess."""
         return (abs(guess) + self._rate) / 4
 
-    def _explains(self, roots: list[Root], guess: complex) -> bool:
+    def _explains(self, roots: list[Root], guess: complex, known_error: float) -> bool:
         """Whether one of the roots that a guess led to can be its cause.
 
         A root far off on the left cannot, nor one that is lost in rounding errors.
         """
-        distance = self._neighbourhood(guess)
+        distance = self._neighbourhood(guess) + known_error
         if guess.real < self._far_left:
             roots = [root for root in roots if root.error_bound <= distance]
         return any(root.value.real + root.error_bound >= guess.real - distance for root in roots)

@@ -207,7 +207,7 @@ class Search:
         if is_preliminary and estimates.failure:
             return _NextStage(self._full_height)
 
-        unexplained = self._found.add(estimates.guesses, max(task.count, 1))
+        unexplained = self._found.add(estimates.guesses, max(task.count, 1), estimates.error)
         if not task.strip:
             self._update_verdict(estimates, unexplained)
         if not task.count and (self._decides_stability or self._found.level(1) >= 0):

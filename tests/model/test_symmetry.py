@@ -13,7 +13,7 @@ N, DRIFT, TAU = 400, 0.25, 10.0
 
 
 def flow(n=N, drift=DRIFT):
-    return sparse.diags([1 + drift, -2, 1 - drift], [-1, 0, 1], (n, n))
+    return sparse.diags([1 + drift, -2.0, 1 - drift], [-1, 0, 1], (n, n))
 
 
 def slowest_rate(m):

@@ -144,7 +144,7 @@ def test_a_coordinate_without_mass():
 
 
 def test_a_sparse_structure_is_known_to_the_projection_under_feedback():
-    K = sparse.diags([-1, 2, -1], [-1, 0, 1], (300, 300))
+    K = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (300, 300))
     M, ends = abs(K) + sparse.identity(300), np.eye(300)[[0, -1]]
     loop = feedback(DelaySystem.second_order(M, K / 9, K, ends.T, Cv=ends), delay(0.1))
     q, v = positions_and_velocities(loop.E, loop.A0, loop.A1)
