@@ -62,8 +62,10 @@ static void record(double bytes, uint64_t group, int size) {
     work = idle_polls = 0;
 }
 
-/* Open MPI calls this as it waits. Sleeping ever longer leaves the cores to the ranks with work. */
+/* Open MPI calls this as it waits. Sleeping ever longer leaves the cores to the ranks with work.
+   Outside the traced calls it is MUMPS that polls, between the fronts of every solve. */
 int sched_yield(void) {
+    if (!depth) return 0;
     idle_polls += idle_polls < 400;
     return nanosleep(&(struct timespec){0, 10000 * idle_polls}, NULL);
 }
