@@ -1,5 +1,7 @@
 """Delay margins, against published values, closed forms and a sweep of the loop gain."""
 
+import warnings
+
 import known
 import launch
 import margins
@@ -10,8 +12,9 @@ from scipy import linalg, optimize, sparse
 import pdlyap
 from pdlyap import DelaySystem, delay_margin
 from pdlyap.analysis import margin as margin_module
+from pdlyap.analysis.margin_check import check_interval
 from pdlyap.spectrum.crossings import boxes, search
-from pdlyap.spectrum.crossings.interval import Crossing
+from pdlyap.spectrum.crossings.interval import Crossing, End
 
 
 @pytest.fixture(params=["eigenvalues", "boxes"])
@@ -275,9 +278,26 @@ class TestChecks:
         assert np.pi * 2**17 < caught.value.iterate[1] < np.pi * 2**19
 
     def test_an_end_that_rounding_could_move_gets_a_warning(self):
-        case = margins.repeated(127)
-        with pytest.warns(pdlyap.PdlyapWarning, match="rounding could move the end"):
-            assert case.agrees_with(delay_margin(case.system))
+        def check(beyond):
+            ends = End(0.0, None), 0.5, End(1.0, 1.0, 0.1)
+            check_interval("delay", lambda delay: "stable" if delay < 1 else beyond, *ends, 9.0)
+
+        with pytest.warns(pdlyap.PdlyapWarning, match="could move the end 1 by 1.0e-01"):
+            check("unstable")
+        with pytest.raises(pdlyap.ConvergenceError, match=r"from 0 to 0\.9 at least"):
+            check("marginal")
+
+    def test_a_defective_crossing_is_right_with_a_warning_or_is_refused(self):
+        """Which of the two depends on the last bits of the verdict beyond the end."""
+        case, found = margins.repeated(127), None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                found = delay_margin(case.system)
+            except pdlyap.ConvergenceError as refusal:
+                assert "hides whether a root reaches" in str(refusal)
+        if found is not None:
+            assert case.agrees_with(found) and "could move the end" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("seed", range(12))
