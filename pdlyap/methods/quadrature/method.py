@@ -24,7 +24,7 @@ _TERMS_PER_SERIES = 6
 _CALLS_PER_FREQUENCY = 12
 # The passes over memory for each entry of a term of that series.
 _PASSES_PER_ENTRY = 60
-# Too little work beside the stability check leave all ranks but one idle, and too many only one.
+# Too little work beside the stability check leaves all ranks but one idle, and too much only one.
 _IDLE_MARGIN = 2
 
 
