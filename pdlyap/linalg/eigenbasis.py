@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pdlyap.linalg.matrices import EPS, Array, Matrix
+from pdlyap.linalg.schur import real_basis
 
 
 class BlockDiagonal(NamedTuple):
@@ -50,7 +51,7 @@ def diagonalised(A: Array) -> tuple[BlockDiagonal, Array, Array]:
     balanced, (scales, _) = linalg.matrix_balance(A, permute=False, separate=True)
     poles, vectors = linalg.eig(balanced)
     Lambda = BlockDiagonal(poles, np.sign(poles.imag).astype(int))
-    return Lambda, scales, np.where(poles.imag < 0, -vectors.imag, vectors.real)
+    return Lambda, scales, real_basis(poles, vectors)
 
 
 def truncations(

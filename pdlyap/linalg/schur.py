@@ -132,7 +132,7 @@ def _second_order_form(A: Array, scales: Array) -> SchurForm | None:
     blocks = np.zeros((half, 2, 2))
     blocks[:, 0, 1], blocks[:, 1, 0], blocks[:, 1, 1] = s * ratio, stiffness / ratio, damping
     eigenvalues, vectors = np.linalg.eig(blocks)
-    S = _real_basis(eigenvalues[:, None], vectors)
+    S = real_basis(eigenvalues[:, None], vectors)
     if not np.linalg.cond(S).max() <= _BASIS_CONDITION:
         return None
     S[:, 1] *= ratio
@@ -142,13 +142,13 @@ def _second_order_form(A: Array, scales: Array) -> SchurForm | None:
     return SchurForm(V, T, V_inverse, [DiagonalBlock(slice(0, len(A)), True)])
 
 
-def _real_basis(eigenvalues: Array, vectors: Array) -> Array:
+def real_basis(eigenvalues: Array, vectors: Array) -> Array:
     """The real and imaginary parts of each pair of conjugate eigenvectors, in their place."""
     return np.where(eigenvalues.imag < 0, -vectors.imag, vectors.real)
 
 
 def _real_diagonal(eigenvalues: Array) -> Array:
-    """The matrix that has these eigenvalues, in its `_real_basis`."""
+    """The matrix that has these eigenvalues, in its `real_basis`."""
     rotation = np.maximum(eigenvalues.imag[:-1], 0)
     return np.diag(eigenvalues.real) + np.diag(rotation, 1) - np.diag(rotation, -1)
 
@@ -180,7 +180,7 @@ def _decouple(form: SchurForm, span: slice) -> bool:
     """Diagonalise one block of T in real arithmetic, if that is well conditioned."""
     T = form.T
     eigenvalues, vectors = linalg.eig(T[span, span])
-    S = _real_basis(eigenvalues, vectors)
+    S = real_basis(eigenvalues, vectors)
     singular_values = linalg.svdvals(S)
     if singular_values[0] > _BASIS_CONDITION * singular_values[-1]:
         return False
